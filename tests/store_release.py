@@ -40,6 +40,8 @@ def sets_and_points():
         "PSphere": (cf.PSphere(center, 1, 3), x),
         "Polyhedron": (cf.Polyhedron(rows, [0, -np.inf], [1, 2]), x),
         "Polyhedron-sparse": (cf.Polyhedron(csr_matrix(rows), upper=[-4, 2]), x),
+        "Polyhedron-subclass": (stored.Labelled(rows, [-4, 2], "dense"), x),
+        "Polyhedron-subclass-sparse": (stored.Labelled(csr_matrix(rows), [-4, 2], "sparse"), x),
         "Product": (cf.Product([cf.Ball(0, 1), cf.Box(0, 1)], [2, 1]), x),
         "Rank": (cf.Rank(1), grid),
         "SecondOrderCone": (cf.SecondOrderCone(), x),
@@ -58,6 +60,7 @@ def methods():
         cf.Auto(),
         cf.BlockCRM(2),
         cf.CRM(project_first=True, eps=1e-12),
+        stored.Cautious(),
         cf.CentralizedCRM(),
         cf.Cyclic(),
         cf.DR(0.5),
@@ -73,6 +76,13 @@ def results():
     many = [*pair, cf.Box(-0.3, 2), cf.Halfspace([1, 1, 1], 0.5)]
     rows = [cf.Polyhedron([[1, 2, 0], [0, -1, 3], [-1, -1.9, 0.1], [1, 1, 1]], upper=[1, 2, -0.99, 0.4])]
     starts = np.array([start, [0.1, 0.4, -0.05], [-9, 5, 1]])
+    labelled = [stored.Labelled(rows[0].matrix, rows[0].upper, "rows")]
+    discs = [cf.Ball([0, 0, 0], 1), cf.Ball([1.9, 0, 0], 1), cf.Box(-1, [2, 2, 0.1])]
+    rng, sizes = np.random.default_rng(0), np.logspace(-2, 2, 30)
+    matrix = rng.standard_normal((150, 30)) * sizes
+    levels = matrix @ (rng.random(30) / sizes)
+    narrow = [cf.Polyhedron(matrix, levels - 1e-4, levels)]  # enough rows, and slow enough, for the other forms
+    disc = [cf.Sublevel(stored.disc_level, stored.disc_gradient), cf.Halfspace([1, 1], -1.4)]
     return {
         "result-converged": (pair, cf.solve(pair, start)),
         "result-history": (pair, cf.solve(pair, start, method="crm", max_iter=2, history=True)),
@@ -82,6 +92,11 @@ def results():
         "result-dr-many": (many, cf.solve(many, start, method=cf.DR(0.5), max_iter=5)),
         "result-polyhedron": (rows, cf.solve(rows, start, max_iter=2)),
         "result-polyhedron-dr": (rows, cf.solve(rows, start, method="dr", max_iter=2)),
+        "result-polyhedron-subclass": (labelled, cf.solve(labelled, start, method="crm", max_iter=2)),
+        "result-polyhedron-slack": (narrow, cf.solve(narrow, np.ones(30), max_iter=66)),
+        "result-polyhedron-dr-rows": (narrow, cf.solve(narrow, np.ones(30), method="dr", max_iter=60)),
+        "result-paca": (disc, cf.solve(disc, start[:2], method="paca", max_iter=2)),
+        "result-nearest": (discs, cf.nearest(discs, start, max_iter=4)),
         "result-batch": (many, cf.solve_batch(many, starts, max_iter=3)),
     }
 

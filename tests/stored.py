@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 
 import crmfast as cf
-from crmfast._result import STATE_VERSION
 
 FOLDER = Path(__file__).parent / "data" / "pickles"
 FIELDS = ("x", "residual", "status", "converged", "iterations", "projections", "iterate")
@@ -40,10 +39,24 @@ def disc_gradient(x):
     return 2 * x
 
 
+class Labelled(cf.Polyhedron):
+    """A user's subclass, whose constructor crmfast does not know."""
+
+    def __init__(self, matrix, upper, label):
+        self.label = label
+        super().__init__(matrix, upper=upper)
+
+
+class Cautious(cf.CRM):
+    def __init__(self):
+        super().__init__(eps=1e-9)
+
+
 def plain(value):
     """The value in JSON's terms."""
     if isinstance(value, (cf.Set, cf.Method)):
-        return {"class": type(value).__name__, "arguments": plain(value._arguments)}
+        own = {"label": value.label} if isinstance(value, Labelled) else {}
+        return {"class": type(value).__name__, "arguments": plain(value._arguments), **own}
     if isinstance(value, dict):
         return {name: plain(entry) for name, entry in value.items()}
     if isinstance(value, (list, tuple)):
@@ -70,8 +83,13 @@ def observe(thing, point=None):
         history = result.history
         held["history"] = plain([history.iterates, history.residuals, history.projections])
     runs = result if isinstance(result, cf.BatchResult) else [result]
-    continued = [fields(cf.solve(sets, run, max_iter=MORE_STEPS)) for run in runs]
-    return {"state_version": STATE_VERSION, "held": held, "computed": continued}
+    go_on = cf.nearest if "x0" in result._state else cf.solve
+    return {"held": held, "computed": [fields(go_on(sets, run, max_iter=MORE_STEPS)) for run in runs]}
+
+
+def may_improve(thing):
+    """Whether it is a run of `Auto` or of `nearest`, which may find a better path in a later release."""
+    return isinstance(thing, tuple) and thing[1]._state.get("method", cf.Auto()) == cf.Auto()
 
 
 def assert_matches(got, want, tolerance, place):
@@ -99,10 +117,16 @@ def check(path):
     point = want.get("point")
     if isinstance(point, dict):
         point = np.array(point["real"]) + 1j * np.array(point["imag"])
-    got = observe(pickle.loads(path.read_bytes()), point)
+    thing = pickle.loads(path.read_bytes())
+    got = observe(thing, point)
     assert_matches(got["held"], want["held"], 0, path.stem)
-    if want.get("state_version", STATE_VERSION) == STATE_VERSION:  # else it went on from its iterate alone
+    if not may_improve(thing):
         assert_matches(got.get("computed"), want.get("computed"), 1e-9, f"{path.stem} computed")
+        return
+    before = np.atleast_1d(want["held"]["iterations"]), np.atleast_1d(want["held"]["residual"])
+    for run, iterations, residual in zip(got["computed"], *before, strict=True):
+        goes_on = run["iterations"] > iterations or (run["converged"] and run["iterations"] == iterations)
+        assert goes_on and run["residual"] <= residual, f"{path.stem} lost its place or its best point"
 
 
 def check_all():

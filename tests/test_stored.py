@@ -11,6 +11,7 @@ import crmfast as cf
 from tests import store_release, stored
 
 CURRENT = stored.FOLDER / cf.__version__
+LEAKED = {("crmfast._rows", "Rows"), ("crmfast.sets._polyhedron", "_Latest")}  # by 0.1.0's subclasses of Polyhedron
 each_pickle = pytest.mark.parametrize("path", stored.paths(), ids=lambda path: f"{path.parent.name}-{path.stem}")
 
 
@@ -31,8 +32,11 @@ class Recording(pickle.Unpickler):
 
 @each_pickle
 def test_pickle_means_what_it_did_and_names_nothing_private(path):
-    ours = {(module, name) for module, name in Recording(path).names if module.partition(".")[0] == "crmfast"}
-    assert ours and ours <= {("crmfast", name) for name in cf.__all__}
+    names = Recording(path).names
+    ours = {(module, name) for module, name in names if module.partition(".")[0] == "crmfast"}
+    public = {("crmfast", name) for name in cf.__all__}
+    assert ours <= public | (LEAKED if path.parent.name == "0.1.0" and "Labelled" in str(names) else set())
+    assert ours or any(module == "tests.stored" for module, _ in names)
     stored.check(path)
 
 
@@ -43,9 +47,13 @@ def test_every_exported_set_and_method_has_a_pickle():
     assert wanted - found == {cf.Set, cf.Method}, "add it to tests/store_release.py, and run that"
 
 
-@pytest.mark.parametrize("name", ["auto", "lt", "auto-many", "dr-many", "polyhedron", "polyhedron-dr"])
-def test_the_stored_runs_are_unfinished(name):
-    values = json.loads((CURRENT / f"result-{name}.json").read_text("utf-8"))
+@pytest.mark.parametrize(
+    "path",
+    [path for path in stored.FOLDER.glob("*/result-*.json") if path.stem not in ("result-converged", "result-batch")],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_the_stored_runs_are_unfinished(path):
+    values = json.loads(path.read_text("utf-8"))
     assert values["held"]["status"] == "max_iter"
     assert values["computed"][0]["iterations"] > values["held"]["iterations"]
 
