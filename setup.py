@@ -1,14 +1,15 @@
 """Build the extension modules.
 
-Every ``.pyx`` file of the package is a module. One whose first line is ``# tuned`` is translated to C once and
-compiled several times: for each instruction set, and for one point and for a batch's lanes. ``crmfast._isa`` picks
-among those at run time, so nothing here depends on the processor of the machine that builds.
+Every ``.pyx`` file of the package is a module. ``_core.pyx`` is translated to C once and compiled several times: for
+each instruction set, and for one point and for a batch's lanes. ``crmfast._runtime.isa`` picks among those at run time,
+so nothing depends on the processor of the machine that builds, unless ``CRMFAST_ISAS=native`` asks for that.
 """
 
 from __future__ import annotations
 
 import os
 import sysconfig
+from itertools import product
 from pathlib import Path
 
 import numpy
@@ -82,6 +83,19 @@ class BuildExtensions(build_ext):
         super().build_extensions()
 
 
+def instruction_sets() -> list[str]:
+    """Those that ``CRMFAST_ISAS`` lists, or all. "native" is the widest that this processor runs."""
+    known = list(ISA_FLAGS) if X86 else ["baseline"]
+    wanted = os.environ.get("CRMFAST_ISAS", "").replace(",", " ").split() or known
+    if wanted == ["native"]:
+        from numpy._core._multiarray_umath import __cpu_features__ as has
+
+        return ["avx512" if X86 and has.get("AVX512_SKX") else "avx2" if X86 and has.get("AVX2") else "baseline"]
+    if not set(wanted) <= set(known):
+        raise SystemExit(f"CRMFAST_ISAS is {' '.join(wanted)!r}; it must be native, or some of {', '.join(known)}")
+    return wanted
+
+
 def extensions() -> list[Extension]:
     """Translate every module, and return all that there is to compile."""
     sources = {".".join(path.with_suffix("").parts): path for path in sorted(PACKAGE.rglob("*.pyx"))}
@@ -95,11 +109,12 @@ def extensions() -> list[Extension]:
         )
         for name, path in sources.items()
     ]
-    isas = list(ISA_FLAGS) if X86 else ["baseline"]
+    # Python takes the names of the kernels from the plain core, so that one is always built.
+    builds = sorted({("baseline", False), *product(instruction_sets(), (False, True))})
     result: list[Extension] = []
     for module in cythonize(modules, build_dir=str(GENERATED), compiler_directives=DIRECTIVES):
-        if sources[module.name].read_text(encoding="utf-8").startswith("# tuned\n"):
-            result += [Variant(module, isa, lanes) for isa in isas for lanes in (False, True)]
+        if module.name == "crmfast._core":
+            result += [Variant(module, isa, lanes) for isa, lanes in builds]
         else:
             result.append(module)
     return result

@@ -10,24 +10,26 @@ __version__ = "0.1.0"
 
 from importlib import import_module as _import_module
 
-_import_module("crmfast._isa")  # the instruction set is chosen now
+_import_module("crmfast._runtime.isa")  # the instruction set is chosen now
 
 # All else loads on first use, which keeps the import short. __init__.pyi lists the same names.
 _HOMES = {
-    "_base": ["Method", "Set"],
-    "_batch": ["solve_batch"],
-    "_batch_result": ["BatchResult"],
-    "_circumcenter": ["circumcenter"],
     "_compare": ["compare"],
-    "_history": ["History", "State"],
+    "_functions.graph": ["Graph"],
+    "_functions.roots": ["find_root"],
+    "_functions.sublevel": ["Sublevel"],
     "_info": ["build_info", "get_include"],
-    "_nearest": ["Intersection", "nearest"],
+    "_polyhedra.polyhedron": ["Polyhedron"],
     "_rates": ["Rate", "convergence_rate"],
-    "_result": ["Result"],
-    "_roots": ["find_root"],
-    "_solve": ["iterate", "solve"],
-    "methods._classic": ["Auto", "CRM", "DR", "MAP", "Simultaneous"],
-    "methods._relatives": ["BlockCRM", "CentralizedCRM", "Cyclic", "LT", "PACA"],
+    "_runtime.history": ["History", "State"],
+    "_runtime.objects": ["Method", "Set"],
+    "_runtime.result": ["Result"],
+    "_solve.batch": ["solve_batch"],
+    "_solve.batch_result": ["BatchResult"],
+    "_solve.nearest": ["Intersection", "nearest"],
+    "_solve.single": ["iterate", "solve"],
+    "_util.circumcenter": ["circumcenter"],
+    "methods": ["Auto", "BlockCRM", "CRM", "CentralizedCRM", "Cyclic", "DR", "LT", "MAP", "PACA", "Simultaneous"],
     "sets._box": ["Box"],
     "sets._composite": ["Diagonal", "Product", "Union"],
     "sets._cones": ["SecondOrderCone"],
@@ -36,13 +38,10 @@ _HOMES = {
     "sets._entrywise": ["Fixed", "Magnitudes"],
     "sets._flat": ["Affine", "Halfspace", "Hyperplane", "Subspace"],
     "sets._fourier": ["FourierMagnitudes"],
-    "sets._graph": ["Graph"],
-    "sets._polyhedron": ["Polyhedron"],
     "sets._psphere": ["PSphere"],
     "sets._round": ["Ball", "Sphere"],
     "sets._sorted": ["L1Ball", "OneHot", "Simplex", "Sparse"],
     "sets._spectral": ["PSDCone", "Rank"],
-    "sets._sublevel": ["Sublevel"],
 }
 _MODULES = ["interop", "plot", "problems", "reference"]
 

@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from crmfast import _checks, _problem
-from crmfast._base import Method, Set
-from crmfast._solve import solve
+from crmfast._runtime.objects import Set
+from crmfast._solve.single import solve
+from crmfast._util import checks
+from crmfast._util.types import Array
+from crmfast.methods import COMPARED, read_methods
 from crmfast.sets._custom import is_projection
-
-if TYPE_CHECKING:
-    from crmfast._checks import Array
+from crmfast.sets._reading import read_sets
 
 COLUMNS = "problem", "start", "method", "steps", "projections", "seconds", "success", "status", "residual"
 
-METHODS = "auto", "crm", "dr", "map"
-
 
 def compare(
-    problems: Any, starts: Any = None, methods: Any = METHODS, *, repeats: int = 1, **options: Any
+    problems: Any, starts: Any = None, methods: Any = COMPARED, *, repeats: int = 1, **options: Any
 ) -> dict[str, list[Any]]:
     """Solve each problem from each start by each method, and return a table that ``pandas.DataFrame`` takes as it is.
 
@@ -34,7 +32,7 @@ def compare(
     The table is a dict of lists: problem, start (its row), method, steps, projections, seconds, success, status and
     residual. ``seconds`` is the least of ``repeats`` runs, after an untimed look at the first start.
     """
-    repeats = _checks.integer("repeats", repeats, least=1)
+    repeats = checks.integer("repeats", repeats, least=1)
     if "method" in options:
         raise TypeError("compare takes methods, a list, and not method")
     chosen = read_methods(methods)
@@ -54,15 +52,6 @@ def compare(
                 for column, value in zip(table.values(), (name, index, label, *outcome), strict=True):
                     column.append(value)
     return table
-
-
-def read_methods(methods: Any) -> dict[Any, Method]:
-    if not isinstance(methods, Mapping):
-        listed = list(methods) if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]
-        methods = {method if isinstance(method, str) else repr(method): method for method in listed}
-    if not methods:
-        raise ValueError("methods is empty; give at least one")
-    return {label: _problem.read_method(method) for label, method in methods.items()}
 
 
 def _is_set(thing: object) -> bool:
@@ -90,5 +79,5 @@ def _read_problem(name: Any, problem: Any, starts: Any) -> tuple[list[Set], Arra
         problem = problem.sets
     if starts is None:
         raise ValueError(f"problems[{name!r}] has no starts; give starts, or the problem as a pair (sets, starts)")
-    rows = _checks.array(f"the starts of problems[{name!r}]", starts)
-    return _problem.read_sets(problem), rows if rows.ndim > 1 else rows[None]
+    rows = checks.array(f"the starts of problems[{name!r}]", starts)
+    return read_sets(problem), rows if rows.ndim > 1 else rows[None]

@@ -1,50 +1,250 @@
-# tuned
-"""The hot loop: the steps of CRM, Douglas-Rachford and alternating projections, and the rule that ends a run.
+"""The paper (Dizon, Hogan and Lindstrom, arXiv:1910.04384), the loop that runs it, and the table of all else.
 
-Everything here runs without the GIL and allocates nothing. It works on W points at once: see _vector.pxd.
+In order: projections on spheres, hyperplanes and subspaces; reflection; the noncolinearity test and the circumcenter;
+CRM, Douglas-Rachford and alternating projections; the loop. The other kernels and steps are included from _kernels/ and
+_steps/. All of it runs without the GIL, allocates nothing, and works on W points at once: see _simd/vector.pxd.
+setup.py compiles this module for each instruction set and each W.
 """
 
-from libc.math cimport INFINITY, fabs
-from libc.string cimport memcpy, memset
+cimport numpy as cnp
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.string cimport memset
 
-from crmfast._vector cimport (
-    COLUMNS, EPSILON, W, add, any_of, bits_of, copy, copy_where, dot, each, fill, first, get, is_set, lane, last,
-    lowest_bit, mask, norm, pick, position, put, room, set_flag, span, spread, sums, unless, update, vec
+from crmfast._kernels cimport (
+    boundary, box, composite, cones, custom, ellipsoid, entrywise, fourier, largest, psphere, rows, shrink,
+    sparse_affine, sublevel
 )
+from crmfast._simd.vector cimport (
+    COLUMNS, EPSILON, Space, W, add, any_of, bits_of, block_size, clear, copy, copy_where, deliver, distance_shared,
+    dot, dot_shared, each, entry, first, get, inverse_power, is_set, lane, last, mask, moderate, norm, pick, put,
+    set_flag, spread, sums, unless, update, vec, where
+)
+from crmfast._steps cimport auto, auto_by_rows, dr_by_rows, dykstra, fused, fused_ellipse, lt, paca, sequential
+from crmfast._steps.evaluate cimport (
+    add_blocks, count_projections, evaluate_all, find_norm_bound, find_step, free_p, normal_part_cancels, onto_a,
+    onto_b, onto_b_after_a, relate, test_separation, widen_gap
+)
+from crmfast._steps.lanes cimport open_lanes, refill, retire
+from crmfast._steps.stall cimport evaluate_again, test_stall
 
-ctypedef struct Turn:
+cdef enum:
+    GROUP = 4  # rows taken at a time: they are used twice while they are in the first-level cache
+
+ctypedef struct Rows:
+    const vec *x
+    const double *rows
+    Py_ssize_t stride
+
+ctypedef struct NormalArgs:
     const Run *run
     const double *along
 
-ctypedef struct Print:
-    const vec *x
-    double offset
+ctypedef struct DrOptions:
+    double relax
+
+cdef Core table
 
 
-# CRM: the generically proper operator C_T of Dizon, Hogan and Lindstrom, arXiv:1910.04384. Options: project_first, eps.
+# Projections
 
-cdef int crm_evaluate(Run *run) except -1 nogil:
-    if not run.problem.option[0]:
-        return look(run, run.x)
-    onto_b(run, run.x, run.extra)
-    spend(run, 1.0)
-    return look(run, run.extra)
+cdef inline int project(const Projector *shape, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                        vec *work) except -1 nogil:
+    return table.kernels[<int>shape.kind](shape, s, x, p, d, length, work)
+
+
+cdef inline void radial(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                        bint solid) noexcept nogil:
+    """P x = center + radius (x - center) / |x - center|."""
+    cdef const double *center = center_of(self)
+    cdef double radius = radius_of(self)
+    cdef double apart[W]
+    cdef double scale[W]
+    cdef double ratio[W]
+    cdef double stretch[W]
+    cdef double inside[W]
+    cdef vec e, point
+    distance_shared(s, x, center, apart)
+    for k in range(W):
+        scale[k] = 1.0 if moderate(apart[k]) & moderate(radius) else inverse_power(apart[k])
+        inside[k] = 1.0 if solid & (apart[k] <= radius) else 0.0
+        length[k] = 0.0 if inside[k] else fabs(radius - apart[k])
+        scaled = scale[k] * apart[k] if apart[k] != 0.0 else 1.0
+        ratio[k] = radius / scaled
+        stretch[k] = 0.0 if inside[k] else (radius - apart[k]) / scaled
+    for j in range(first(s), last(s)):
+        point = x[j]
+        e = each(scale, j) * (point - entry(center, j))
+        d[j] = each(stretch, j) * e
+        e = entry(center, j) + each(ratio, j) * e
+        p[j] = where(inside, j, point, e) if solid else e
+    if not solid and s.lo == 0 < s.hi:
+        for k in range(W):
+            if apart[k] == 0.0:  # from the center, go along the first axis
+                (<double *>p)[k] = center[0] + radius
+                (<double *>d)[k] = radius
+
+
+cdef int project_sphere(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                        vec *work) except -1 nogil:
+    radial(self, s, x, p, d, length, False)
+    return 0
+
+
+cdef int project_ball(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                      vec *work) except -1 nogil:
+    radial(self, s, x, p, d, length, True)
+    return 0
+
+
+cdef inline void shift(const Space *s, const double *normal, const vec *x, vec *p, vec *d,
+                       const double *length) noexcept nogil:
+    cdef vec step
+    for j in range(first(s), last(s)):
+        step = each(length, j) * entry(normal, j)
+        d[j] = step
+        p[j] = x[j] + step
+
+
+cdef int project_hyperplane(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                            vec *work) except -1 nogil:
+    """P x = x + (offset - normal · x) normal, for a unit normal."""
+    cdef double t[W]
+    dot_shared(s, x, normal_of(self), t)
+    for k in range(W):
+        t[k] = offset_of(self) - t[k]
+    shift(s, normal_of(self), x, p, d, t)
+    for k in range(W):
+        length[k] = fabs(t[k])
+    return 0
+
+
+cdef int project_halfspace(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                           vec *work) except -1 nogil:
+    cdef double t[W]
+    dot_shared(s, x, normal_of(self), t)
+    for k in range(W):
+        t[k] = 0.0 if t[k] <= offset_of(self) else offset_of(self) - t[k]
+    shift(s, normal_of(self), x, p, d, t)
+    for k in range(W):
+        length[k] = 0.0 - t[k]
+    return 0
+
+
+cdef inline void row_products(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Rows *a = <const Rows *>context
+    for r in range(GROUP):
+        terms[r] = a.x[j] * entry(a.rows + r * a.stride, j)
+
+
+cdef void combine(const Space *s, const double *rows, Py_ssize_t count, const double *levels, const vec *x,
+                  vec *out) noexcept nogil:
+    """out = the sum, row by row, of (row · x) row, or of (level - row · x) row if there are levels."""
+    cdef double weights[GROUP * W]
+    cdef Rows a = Rows(x, rows, (s.n + 7) & -8)
+    cdef Py_ssize_t done = 0, group
+    cdef vec total
+    clear(s, out)
+    while done < count:
+        group = GROUP if count - done >= GROUP else 1
+        if group == GROUP:
+            sums(s, row_products, &a, GROUP, weights)
+        else:
+            dot_shared(s, x, a.rows, weights)
+        if levels != NULL:
+            for r in range(group):
+                for k in range(W):
+                    weights[r * W + k] = levels[done + r] - weights[r * W + k]
+        if group == GROUP:
+            for j in range(first(s), last(s)):
+                total = out[j]
+                for r in range(GROUP):
+                    total = total + each(weights + r * W, j) * entry(a.rows + r * a.stride, j)
+                out[j] = total
+        else:
+            for j in range(first(s), last(s)):
+                out[j] = out[j] + each(weights, j) * entry(a.rows, j)
+        done += group
+        a.rows += group * a.stride
+
+
+cdef int project_subspace(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                          vec *work) except -1 nogil:
+    """Arguments: orthonormal rows along the set, their number, and the set's point nearest to 0."""
+    combine(s, self.arg[0].array, self.arg[1].count, NULL, x, d)
+    for j in range(first(s), last(s)):
+        d[j] = entry(self.arg[2].array, j) + d[j]
+    deliver(s, x, p, d, length)
+    return 0
+
+
+cdef int project_affine(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                        vec *work) except -1 nogil:
+    """Arguments: orthonormal rows across the set, their number, and their products with any of its points."""
+    combine(s, self.arg[0].array, self.arg[1].count, self.arg[2].array, x, d)
+    for j in range(first(s), last(s)):
+        p[j] = x[j] + d[j]
+    norm(s, d, length)
+    return 0
+
+
+# Reflections. With u = P_A x - x and v = P_B R_A x - R_A x, R_A x = x + 2u and R_B R_A x = x + 2u + 2v.
+
+cdef inline void reflect(const Space *s, const vec *x, const vec *u, vec *out) noexcept nogil:
+    """R x = 2 P x - x, from the displacement u = P x - x."""
+    add(s, x, 2.0, u, out)
+
+
+cdef inline int reflect_pair(Run *run, const vec *x) except -1 nogil:
+    """Reflect x in A, and project the reflection on B."""
+    free_p(run)
+    onto_a(run, x, run.p)
+    reflect(&run.space, x, run.u, run.q)
+    onto_b_after_a(run, x, run.q, 2.0)
+    find_norm_bound(run, x)
+    relate(run)
+    for k in range(W):
+        run.gap[k] = sqrt(run.step_square[k]) / run.scale[k]
+    widen_gap(run)
+    count_projections(run, 2.0)
+    return 0
+
+
+cdef inline int project_pair(Run *run, const vec *x) except -1 nogil:
+    """Project x on A, and the projection on B."""
+    free_p(run)
+    onto_a(run, x, run.p)
+    onto_b_after_a(run, x, run.p, 1.0)
+    find_norm_bound(run, x)
+    for k in range(W):
+        run.gap[k] = run.v_norm[k]
+    widen_gap(run)
+    count_projections(run, 2.0)
+    return 0
+
+
+# CRM: the generically proper operator C_T
+
+cdef inline mask is_noncolinear(lane u_norm, lane v_norm, lane noise, lane ww, lane vv, double eps) noexcept nogil:
+    """The noncolinearity test, for w the part of v normal to u. It takes the sine, which resolves small angles."""
+    return (u_norm > noise) & (v_norm > noise) & (ww > 2.0 * eps * vv)
 
 
 cdef inline void normal_square(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
-    cdef const Turn *a = <const Turn *>context
+    cdef const NormalArgs *a = <const NormalArgs *>context
     cdef vec w = each(a.run.scale, j) * (a.run.v[j] - each(a.along, j) * a.run.u[j])
     terms[0] = w * w
 
 
-cdef int crm_move(Run *run) except -1 nogil:
-    """Go to the circumcenter of x, R_A x and R_B R_A x, or to Tx if they are colinear."""
-    cdef const vec *x = run.extra if run.problem.option[0] else run.x
+cdef inline void circumcenter(Run *run, const vec *x, double eps, vec *out) noexcept nogil:
+    """After `reflect_pair`: the circumcenter of x, R_A x and R_B R_A x, or Tx = x + u + v if they are colinear.
+
+    It is x + u + ((u·v + v·v) / w·w) w.
+    """
     cdef double along[W]
     cdef double rise[W]
     cdef double ww[W]
     cdef double cancels[W]
-    cdef Turn turn = Turn(run, &along[0])
+    cdef NormalArgs normal = NormalArgs(run, &along[0])
     cdef lane uv, vv, square, noise
     cdef mask proper
     for c in range(COLUMNS):
@@ -52,76 +252,84 @@ cdef int crm_move(Run *run) except -1 nogil:
         set_flag(cancels, c, normal_part_cancels(get(run.uv, c), get(run.vv, c), get(along, c)))
         put(ww, c, 0.0)
     if any_of(cancels):
-        sums(&run.space, normal_square, &turn, 1, ww)
+        sums(&run.space, normal_square, &normal, 1, ww)
     for c in range(COLUMNS):
-        uv, vv, noise = get(run.uv, c), get(run.vv, c), 8.0 * EPSILON * get(run.reach, c)
+        uv, vv, noise = get(run.uv, c), get(run.vv, c), 8.0 * EPSILON * get(run.norm_bound, c)
         square = pick(is_set(cancels, c), get(ww, c), vv - get(along, c) * uv)
-        proper = is_proper(get(run.ul, c), get(run.vl, c), noise, square, vv, run.problem.option[1])
+        proper = is_noncolinear(get(run.u_norm, c), get(run.v_norm, c), noise, square, vv, eps)
         put(rise, c, pick(proper, (uv + vv) / square, 1.0))
         put(along, c, pick(proper, get(along, c), 0.0))
     for j in range(first(&run.space), last(&run.space)):
-        run.x[j] = x[j] + (run.u[j] + each(rise, j) * (run.v[j] - each(along, j) * run.u[j]))
+        out[j] = x[j] + (run.u[j] + each(rise, j) * (run.v[j] - each(along, j) * run.u[j]))
+
+
+cdef int crm_evaluate(Run *run) except -1 nogil:
+    if not (<const CrmOptions *>run.problem.options).project_first:
+        return reflect_pair(run, run.x)
+    onto_b(run, run.x, run.extra)
+    count_projections(run, 1.0)
+    return reflect_pair(run, run.extra)
+
+
+cdef int crm_move(Run *run) except -1 nogil:
+    cdef const CrmOptions *options = <const CrmOptions *>run.problem.options
+    circumcenter(run, run.extra if options.project_first else run.x, options.eps, run.x)
     return 0
 
 
-cdef int crm_escape(Run *run, double *along) except -1 nogil:
+cdef int crm_separation(Run *run, double *along) except -1 nogil:
     free_p(run)
     add(&run.space, run.u, 1.0, run.v, run.p)
-    return look_afar(run, run.p, NULL, along)
-
-
-cdef int reduced_evaluate(Run *run) except -1 nogil:
-    free_p(run)
-    spend(run, run.problem.members)
-    return survey(run, run.x, run.p, run.q)
+    return test_separation(run, run.p, NULL, along)
 
 
 cdef int reduced_crm_move(Run *run) except -1 nogil:
     """CRM in the product space, from the diagonal. Written for one block, it cannot drift off the diagonal."""
+    cdef double eps = (<const CrmOptions *>run.problem.options).eps
     cdef double factor[W]
     cdef mask proper
     dot(&run.space, run.u, run.u, run.scale, factor)
     for c in range(COLUMNS):
-        proper = get(factor, c) > 2.0 * run.problem.option[1] * get(run.uu, c)
+        proper = get(factor, c) > 2.0 * eps * get(run.uu, c)
         put(factor, c, pick(proper, get(run.uu, c) / get(factor, c), 1.0 / run.problem.members))
     for j in range(first(&run.space), last(&run.space)):
         run.x[j] = run.x[j] + each(factor, j) * run.u[j]
     return 0
 
 
-cdef api void crm(const Problem *problem, Scheme *scheme) noexcept nogil:
+cdef void set_up_crm(const Problem *problem, Step *step) noexcept nogil:
     if problem.pair:
-        scheme.evaluate, scheme.move, scheme.escape = crm_evaluate, crm_move, crm_escape
-        scheme.extra = 1 if problem.option[0] else 0
+        step.evaluate, step.move, step.test_separation = crm_evaluate, crm_move, crm_separation
+        step.extra = 1 if (<const CrmOptions *>problem.options).project_first else 0
     else:
-        scheme.evaluate, scheme.move = reduced_evaluate, reduced_crm_move
+        step.evaluate, step.move = evaluate_all, reduced_crm_move
 
 
-# Douglas-Rachford. Option: relax.
+# Douglas-Rachford: T = (I + R_B R_A) / 2
 
 cdef int dr_evaluate(Run *run) except -1 nogil:
     return find_step(run, run.x, run.extra)
 
 
 cdef int dr_move(Run *run) except -1 nogil:
-    add_blocks(run, run.x, run.problem.option[0], run.extra, run.x)
+    add_blocks(run, run.x, (<const DrOptions *>run.problem.options).relax, run.extra, run.x)
     return 0
 
 
-cdef int dr_escape(Run *run, double *along) except -1 nogil:
-    return look_afar(run, run.extra, run.extra + run.scheme.blocks * span(&run.space), along)
+cdef int dr_separation(Run *run, double *along) except -1 nogil:
+    return test_separation(run, run.extra, run.extra + run.step.blocks * block_size(&run.space), along)
 
 
-cdef api void dr(const Problem *problem, Scheme *scheme) noexcept nogil:
-    scheme.evaluate, scheme.move, scheme.escape = dr_evaluate, dr_move, dr_escape
-    scheme.blocks = 1 if problem.pair else problem.count
-    scheme.extra = 1 if problem.pair else 2 * problem.count
+cdef void set_up_dr(const Problem *problem, Step *step) noexcept nogil:
+    step.evaluate, step.move, step.test_separation = dr_evaluate, dr_move, dr_separation
+    step.blocks = 1 if problem.pair else problem.count
+    step.extra = 1 if problem.pair else 2 * problem.count
 
 
 # Alternating projections
 
 cdef int map_evaluate(Run *run) except -1 nogil:
-    return chain(run, run.x)
+    return project_pair(run, run.x)
 
 
 cdef int map_move(Run *run) except -1 nogil:
@@ -134,99 +342,41 @@ cdef int mean_move(Run *run) except -1 nogil:
     return 0
 
 
-cdef api void simultaneous(const Problem *problem, Scheme *scheme) noexcept nogil:
-    scheme.evaluate, scheme.move, scheme.surveys = reduced_evaluate, mean_move, True
+cdef void set_up_simultaneous(const Problem *problem, Step *step) noexcept nogil:
+    step.evaluate, step.move, step.projects_all = evaluate_all, mean_move, True
 
 
-cdef api void alternating(const Problem *problem, Scheme *scheme) noexcept nogil:
+cdef void set_up_map(const Problem *problem, Step *step) noexcept nogil:
     if problem.pair:
-        scheme.evaluate, scheme.move = map_evaluate, map_move
+        step.evaluate, step.move = map_evaluate, map_move
     else:
-        simultaneous(problem, scheme)
+        set_up_simultaneous(problem, step)
 
 
-# Stopping
+# The loop
 
-cdef inline void weighted(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
-    cdef const Print *a = <const Print *>context
-    terms[0] = a.x[j] / (position(j) + a.offset)
-
-
-cdef void fingerprint(const Run *run, double *out) noexcept nogil:
-    """A weighted sum of x. With the reach, it tells whether x has moved, and spares a copy of x."""
-    cdef Print block
-    cdef double part[W]
-    fill(out, 0.0)
-    for b in range(run.scheme.blocks):
-        block = Print(run.x + b * span(&run.space), 3.14159 + b)
-        sums(&run.space, weighted, &block, 1, part)
-        for k in range(W):
-            out[k] += part[k]
-
-
-cdef int evaluate_again(Run *run) except -1 nogil:
-    cdef double projections[W]
-    memcpy(projections, run.tally.projections, sizeof(projections))
-    run.scheme.evaluate(run)
-    memcpy(run.tally.projections, projections, sizeof(projections))
-    return 0
-
-
-cdef int test_stall(Run *run, const double *due) except -1 nogil:
-    """Of the lanes that have stopped improving, end those that rounding holds, that stand still or that drift apart."""
-    cdef const Problem *problem = run.problem
-    cdef Tally *tally = &run.tally
-    cdef double slow[W]
-    cdef double found[W]
-    cdef double projections[W]
-    for k in range(W):
-        slow[k] = due[k] if (tally.tested_at[k] > 0.0) & (tally.best[k] > 0.999 * tally.tested_best[k]) else 0.0
-        tally.tested_at[k] = tally.iterations[k] if due[k] else tally.tested_at[k]
-        tally.tested_best[k] = tally.best[k] if due[k] else tally.tested_best[k]
-    if not any_of(slow):
-        return 0
-    fingerprint(run, found)
-    for k in range(W):
-        if slow[k]:
-            noise = problem.slack * tally.best_reach[k] + problem.floor
-            moved = fabs(run.reach[k] - tally.tested_reach[k]) + fabs(found[k] - tally.tested_print[k])
-            tally.tested_reach[k], tally.tested_print[k] = run.reach[k], found[k]
-            if tally.best[k] <= 2.0 * noise or moved <= noise:
-                run.status[k], slow[k] = STALLED, 0.0
-    if run.scheme.escape == NULL or not any_of(slow):
-        return 0
-    memcpy(projections, tally.projections, sizeof(projections))
-    run.scheme.escape(run, found)
-    run.scheme.evaluate(run)  # the look from afar took its buffers
-    for k in range(W):
-        tally.projections[k] = tally.projections[k] + problem.members if slow[k] else projections[k]
-        if slow[k] and 0.5 <= found[k] <= 2.0:
-            run.status[k] = STALLED
-    return 0
-
-
-cdef int judge(Run *run) except -1 nogil:
+cdef int update_status(Run *run) except -1 nogil:
     """Keep the best point, and give each lane its status."""
-    cdef Tally *tally = &run.tally
+    cdef Progress *progress = &run.progress
     cdef double atol = run.problem.atol, rtol = run.problem.rtol, max_iter = run.problem.max_iter
-    cdef double slack = run.problem.slack, floor = run.problem.floor
+    cdef double rel_error = run.problem.rel_error, abs_error = run.problem.abs_error
     cdef double better[W]
     cdef double flags[W]
     cdef double size[W]
-    cdef lane residual, reach, best, tolerance, status
+    cdef lane residual, norm_bound, best, tolerance, status
     cdef mask improved, orbit
     for c in range(COLUMNS):
-        reach = get(run.reach, c)
-        residual = get(run.gap, c) + slack * reach + floor
-        improved = residual < get(tally.best, c)
+        norm_bound = get(run.norm_bound, c)
+        residual = get(run.gap, c) + rel_error * norm_bound + abs_error
+        improved = residual < get(progress.best, c)
         put(run.residual, c, residual)
         set_flag(better, c, improved)
-        update(tally.best, c, improved, residual)
-        update(tally.best_reach, c, improved, reach)
-        update(tally.limit, c, get(tally.limit, c) == 0.0, 2.0 ** 100 * reach)
-        # The norm of the answer is at most its reach, so it is seldom needed.
-        best = get(tally.best, c)
-        set_flag(flags, c, is_set(run.live, c) & (best > atol) & (best <= atol + 2.0 * rtol * get(tally.best_reach, c)))
+        update(progress.best, c, improved, residual)
+        update(progress.best_norm_bound, c, improved, norm_bound)
+        update(progress.limit, c, get(progress.limit, c) == 0.0, 2.0 ** 100 * norm_bound)
+        # The norm of the answer is at most its norm bound, so it is seldom needed.
+        best, tolerance = get(progress.best, c), atol + 2.0 * rtol * get(progress.best_norm_bound, c)
+        set_flag(flags, c, is_set(run.live, c) & (best > atol) & (best <= tolerance))
         put(size, c, 0.0)
     if W > 1:
         copy_where(&run.space, better, run.p, run.best)
@@ -237,126 +387,55 @@ cdef int judge(Run *run) except -1 nogil:
     if any_of(flags):
         norm(&run.space, run.best, size)
     for c in range(COLUMNS):
-        orbit = unless(is_set(tally.trial, c))
-        status = pick(get(tally.iterations, c) >= max_iter, spread(MAX_ITER), spread(RUNNING))
-        status = pick(orbit & (get(run.reach, c) > get(tally.limit, c)), spread(DIVERGED), status)
+        orbit = unless(is_set(progress.trial, c))
+        status = pick(get(progress.iterations, c) >= max_iter, spread(MAX_ITER), spread(RUNNING))
+        status = pick(orbit & (get(run.norm_bound, c) > get(progress.limit, c)), spread(DIVERGED), status)
         status = pick(orbit & unless(get(run.residual, c) < INFINITY), spread(NONFINITE), status)
         tolerance = atol + rtol * pick(is_set(flags, c), get(size, c), 0.0)
-        status = pick(get(tally.best, c) <= tolerance, spread(CONVERGED), status)
+        status = pick(get(progress.best, c) <= tolerance, spread(CONVERGED), status)
         put(run.status, c, status * get(run.live, c))
         set_flag(flags, c, is_set(run.live, c) & (status == 0.0) & (
-            get(tally.iterations, c) >= get(tally.tested_at, c) + spread(WINDOW)
+            get(progress.iterations, c) >= get(progress.tested_at, c) + spread(WINDOW)
         ))
     return test_stall(run, flags) if any_of(flags) else 0
 
 
-# One run
-
 cdef inline int take_step(Run *run) except -1 nogil:
-    run.scheme.move(run)
+    alone = run.step.move(run)
     for k in range(W):
-        run.tally.iterations[k] += 1.0
-    return 0
+        run.progress.iterations[k] += 1.0
+    return alone
 
 
-cdef api int advance(Run *run, Py_ssize_t steps) except -1 nogil:
-    """Take up to so many steps, the look at the start being one; return at once when the run has a status."""
+cdef int advance(Run *run, Py_ssize_t steps) except -1 nogil:
+    """Take up to so many steps, evaluating the start being one; return at once when the run has a status."""
     for _ in range(steps):
         if run.started:
             take_step(run)
-            run.scheme.evaluate(run)
-        elif run.tally.projections[0]:
-            evaluate_again(run)  # a resumed run has paid for this look
+            run.step.evaluate(run)
+        elif run.progress.projections[0]:
+            evaluate_again(run)  # a resumed run has paid for this evaluation
         else:
-            run.scheme.evaluate(run)
+            run.step.evaluate(run)
         run.started = True
         if not run.endless:
-            judge(run)
+            update_status(run)
             if run.status[0]:
                 break
     return 0
 
 
-# Many runs. `memory` holds a Run and then its blocks.
-
-cdef inline Py_ssize_t header_size() noexcept nogil:
-    return (sizeof(Run) // sizeof(double) + 8) & -8
-
-
-cdef api Py_ssize_t measure(const Problem *problem, Planner planner) noexcept nogil:
-    """The doubles of memory that a batch needs."""
-    cdef Run run
-    plan(&run, problem, planner)
-    return header_size() + W * (run.scheme.blocks + run.scheme.saved + 2) * room(problem.n) + scratch_size(&run)
-
-
-cdef api void open_lanes(const Problem *problem, Planner planner, double *memory) noexcept nogil:
-    """Make zeroed memory ready for `drain`."""
-    cdef Run *run = <Run *>memory
-    plan(run, problem, planner)
-    cdef double *kept = memory + header_size()
-    cdef double *answers = kept + W * (run.scheme.blocks + run.scheme.saved) * room(problem.n)
-    lay_out(run, kept, answers, answers + 2 * W * room(problem.n))
-
-
-cdef inline void load(Run *run, Py_ssize_t k, const double *start, Py_ssize_t n) noexcept nogil:
-    cdef double *x = <double *>run.x + k
-    for b in range(run.scheme.blocks):
-        for i in range(n):
-            x[(b * room(n) + i) * W] = start[i]
-        if W == 1:
-            memset(x + b * room(n) + n, 0, (room(n) - n) * sizeof(double))
-
-
-cdef inline void wake_idle_lanes(Run *run) noexcept nogil:
-    """Give the lanes that are not live the tally of a new run."""
-    cdef mask idle
-    for c in range(COLUMNS):
-        idle = unless(is_set(run.live, c))
-        for i in range(<Py_ssize_t>(sizeof(Tally) // sizeof(double) // W)):
-            update(<double *>&run.tally + i * W, c, idle, spread(0.0))
-        update(run.tally.best, c, idle, spread(INFINITY))
-
-
-cdef inline void unload(Run *run, Py_ssize_t k, Batch *batch, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t row = run.row[k]
-    if run.tally.best[k] < INFINITY:
-        for i in range(n):
-            batch.x[row * n + i] = (<double *>run.best)[i * W + k]
-    else:
-        memcpy(batch.x + row * n, batch.starts + row * n, n * sizeof(double))
-    write_point(run, k, batch.iterate + row * n, n)
-    batch.residual[row], batch.status[row] = run.tally.best[k], <signed char>run.status[k]
-    batch.iterations[row] = <Py_ssize_t>run.tally.iterations[k]
-    batch.projections[row] = <Py_ssize_t>run.tally.projections[k]
-    run.live[k] = 0.0
-
-
-cdef inline void refill(Run *run, Batch *batch, unsigned idle, Py_ssize_t n) noexcept nogil:
-    """Give the next starts to the lanes whose bits are set."""
-    cdef Py_ssize_t row = batch.next, k
-    wake_idle_lanes(run)
-    while idle and row < batch.end:
-        if batch.status[row] == RUNNING:
-            k = lowest_bit(idle)
-            idle &= idle - 1
-            load(run, k, batch.starts + row * n, n)
-            run.row[k], run.live[k] = row, 1.0
-        row += 1
-    batch.next = row
-
-
-cdef inline void retire(Run *run, Batch *batch, unsigned ended, Py_ssize_t n) noexcept nogil:
-    while ended:
-        unload(run, lowest_bit(ended), batch, n)
-        ended &= ended - 1
-
-
-cdef api int drain(double *memory, Batch *batch, Py_ssize_t steps) except -1 nogil:
+cdef int run_lanes(Run *run, Batch *batch, Py_ssize_t steps) except -1 nogil:
     """Take up to so many steps on all lanes, giving each the next start when it ends. Return 1 once all are done."""
-    cdef Run *run = <Run *>memory
     cdef Py_ssize_t n = run.space.n
     cdef unsigned live = bits_of(run.live), every = ~0u >> (32 - W), ended
+    cdef Batch some = batch[0]
+    if run.step.shortcut != NULL and batch.tried < batch.end:  # it comes first, while the lanes and u are free
+        some.next, some.end = batch.tried, min(batch.end, batch.tried + W * steps)
+        run.step.shortcut(run.problem, &run.space, &some, <double *>run.u)
+        batch.tried = some.end
+        if batch.tried < batch.end:
+            return 0
     for _ in range(steps):
         if live != every and batch.next < batch.end:
             if n == 2:  # a constant length unrolls the copies, which are a third of the work in the plane
@@ -366,14 +445,101 @@ cdef api int drain(double *memory, Batch *batch, Py_ssize_t steps) except -1 nog
             live = bits_of(run.live)
         if not live:
             return 1
-        run.scheme.evaluate(run)
-        judge(run)
+        run.step.evaluate(run)
+        update_status(run)
         ended = bits_of(run.status)
         if n == 2:
             retire(run, batch, ended, 2)
         else:
             retire(run, batch, ended, n)
         live &= ~ended
-        if live:
-            take_step(run)
+        if live and take_step(run):
+            ended = live & bits_of(run.status)
+            retire(run, batch, ended, n)
+            live &= ~ended
     return 0
+
+
+# The table
+
+cdef void set_up(const Problem *problem, Step *step) noexcept nogil:
+    """The step for a problem, and the shortcut for its sets if they have one."""
+    memset(step, 0, sizeof(Step))
+    step.blocks = 1
+    table.steps[<int>problem.step_kind].setup(problem, step)
+    fused.install(problem, step)
+    if W > 1:
+        fused_ellipse.install(problem, step)
+
+
+cdef inline void kernel(Kind kind, Project function) noexcept:
+    table.kernels[<int>kind] = function
+
+
+cdef inline void method(StepKind kind, StepSetup setup, size_t options_size, bint remembers) noexcept:
+    table.steps[<int>kind] = StepRow(setup, options_size, remembers)
+
+
+cdef void fill_table() noexcept:
+    """What stands under `W == 1` is left out of the builds for lanes."""
+    kernel(Kind.SPHERE, project_sphere)
+    kernel(Kind.BALL, project_ball)
+    kernel(Kind.HYPERPLANE, project_hyperplane)
+    kernel(Kind.HALFSPACE, project_halfspace)
+    kernel(Kind.SUBSPACE, project_subspace)
+    kernel(Kind.AFFINE, project_affine)
+    kernel(Kind.BOX, box.project_box)
+    kernel(Kind.PRODUCT, composite.project_product)
+    kernel(Kind.DIAGONAL, composite.project_diagonal)
+    kernel(Kind.UNION, composite.project_union)
+    kernel(Kind.SECOND_ORDER_CONE, cones.project_second_order_cone)
+    kernel(Kind.ELLIPSOID, ellipsoid.project_ellipsoid)
+    kernel(Kind.ELLIPSOID_SURFACE, ellipsoid.project_ellipsoid_surface)
+    kernel(Kind.FIXED, entrywise.project_fixed)
+    kernel(Kind.SIGNS, entrywise.project_signs)
+    kernel(Kind.PHASES, entrywise.project_phases)
+    kernel(Kind.SPARSE, largest.project_sparse)
+    kernel(Kind.ONE_HOT, largest.project_one_hot)
+    kernel(Kind.ROWS, rows.project_rows)
+    kernel(Kind.SLAB, rows.project_slab)
+    kernel(Kind.SIMPLEX, shrink.project_simplex)
+    kernel(Kind.L1_BALL, shrink.project_l1_ball)
+    kernel(Kind.SPARSE_AFFINE, sparse_affine.project_sparse_affine)
+    kernel(Kind.SPARSE_GRAPH, sparse_affine.project_sparse_graph)
+    for kind in range(MOST_KINDS):
+        table.on_lanes[kind] = table.kernels[kind] != NULL
+    if W == 1:  # _functions/explorer.pyx adds Kind.GRAPH
+        kernel(Kind.DIFFERENCES, boundary.project_differences)
+        kernel(Kind.COPIES, boundary.project_copies)
+        kernel(Kind.JUMP_EQUATIONS, boundary.project_jump_equations)
+        kernel(Kind.JUMP_EQUATION, boundary.project_jump_equation)
+        kernel(Kind.NATIVE, custom.project_native)
+        kernel(Kind.PYTHON, custom.project_python)
+        kernel(Kind.INTERSECTION, custom.project_python)
+        kernel(Kind.FOURIER, fourier.project_fourier)
+        kernel(Kind.PSPHERE, psphere.project_psphere)
+        kernel(Kind.SUBLEVEL, sublevel.project_sublevel)
+
+    method(StepKind.CRM, set_up_crm, sizeof(CrmOptions), False)
+    method(StepKind.DR, set_up_dr, sizeof(DrOptions), False)
+    method(StepKind.MAP, set_up_map, 0, False)
+    method(StepKind.SIMULTANEOUS, set_up_simultaneous, 0, False)
+    method(StepKind.AUTO, auto.set_up_auto, 0, True)
+    method(StepKind.AUTO_BY_ROWS, auto_by_rows.set_up_auto, sizeof(auto_by_rows.Options), True)
+    method(StepKind.LT, lt.set_up_lt, sizeof(lt.Options), False)
+    method(StepKind.CYCLIC, sequential.set_up_cyclic, 0, False)
+    method(StepKind.CENTRALIZED_CRM, sequential.set_up_centralized, 0, False)
+    method(StepKind.BLOCK_CRM, sequential.set_up_blockwise, sizeof(sequential.BlockOptions), False)
+    method(StepKind.PACA, paca.set_up_paca, sizeof(paca.Options), True)
+    table.width, table.set_up, table.run_lanes = W, set_up, run_lanes
+    if W == 1:
+        method(StepKind.DR_BY_ROWS, dr_by_rows.set_up_dr, sizeof(dr_by_rows.Options), True)
+        method(StepKind.DYKSTRA, dykstra.set_up_dykstra, 0, True)
+        table.advance = advance
+    else:
+        table.open_lanes = open_lanes
+
+
+cnp.import_array()
+fill_table()
+address = <size_t>&table

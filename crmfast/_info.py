@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from crmfast import __version__, _isa
+from crmfast import __version__
+from crmfast._runtime import isa
 
 
 def build_info() -> dict[str, Any]:
     """Return ``version``, ``isa`` (the instruction set in use) and ``isas`` (all that this processor can run)."""
-    return {"version": __version__, "isa": _isa.ISA, "isas": list(_isa.ISAS)}
+    return {"version": __version__, "isa": isa.ISA, "isas": list(isa.ISAS)}
 
 
 def get_include() -> str:

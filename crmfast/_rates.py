@@ -4,17 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from crmfast import _checks
-from crmfast._base import public
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
-    from crmfast._checks import Array
+from crmfast._runtime.objects import public
+from crmfast._util import checks
+from crmfast._util.types import Array, ArrayLike
 
 ROUNDING = 2.0**-47  # of 1 or of the largest error
 NAMED_ORDERS = {"quadratic": (2, 1.8, 2.5), "cubic": (3, 2.5, 3.5)}
@@ -114,7 +109,7 @@ def convergence_rate(errors: ArrayLike) -> Rate:
     left out; if the errors reach it long before their rate would, convergence is "finite". For errors that oscillate,
     as Douglas-Rachford's do, the factor is the mean one. A rate needs three errors above the floor.
     """
-    values = _checks.array("errors", errors, real=True)
+    values = checks.array("errors", errors, real=True)
     if values.ndim != 1:
         raise ValueError(f"errors has shape {values.shape}; it must hold one number for each step, such as a norm")
     if (values < 0).any():

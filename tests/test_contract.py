@@ -136,7 +136,7 @@ def test_batch_single_and_reference_agree(case, method):
         assert_all_paths_agree(sets, starts, method, max_iter=12, references=references)
 
 
-@cases(lambda case: case.nearest and case.set._router is None)  # a polyhedron's residual is that of its rows
+@cases(lambda case: case.nearest and case.set._rewrite is None)  # a polyhedron's residual is that of its rows
 @pytest.mark.parametrize("method", METHODS)
 def test_residual_bounds_the_distance_to_each_set(case, method):
     sets = [partner(case), case.set]

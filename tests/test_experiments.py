@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import crmfast as cf
-from crmfast import _batch
+from crmfast._solve import batch as _batch
 from tests.helpers import assert_same_result, run_code
 
 rng = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
-from crmfast.reference._dykstra import nearest as reference_nearest
+from crmfast.reference import nearest as reference_nearest
 from examples.nearest_correlation import read_matrix
 from tests.helpers import assert_same_result, run_python
 

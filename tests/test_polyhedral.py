@@ -196,7 +196,7 @@ def test_threads_that_share_the_sets_agree(kind):
 
 @pytest.mark.parametrize("size", [(100_000,), (9000, 100), (90, 9000)], ids=["sparse", "tall", "wide"])
 def test_threads_share_a_large_polyhedron_without_changing_a_bit(size, monkeypatch):
-    monkeypatch.setattr("crmfast._isa.cores", lambda: 3)
+    monkeypatch.setattr("crmfast._runtime.isa.cores", lambda: 3)
     matrix, upper, x0 = sparse_problem(*size) if len(size) == 1 else dense_problem(*size)
     sets = [cf.Polyhedron(matrix, upper=upper), cf.Box(-9, 9)]
     alone = cf.solve(sets, x0, method="crm", max_iter=12, threads=1)
@@ -213,7 +213,7 @@ def test_a_very_long_row_is_summed_within_the_residual():
 
 
 def test_auto_stays_with_rows_if_the_factors_would_be_too_full(monkeypatch):
-    monkeypatch.setattr("crmfast._factored.envelope_work", lambda gram: np.inf)
+    monkeypatch.setattr("crmfast.sets._sparse_affine.envelope_work", lambda gram: np.inf)
     sets, starts = hard(sparse.csr_array, 30, 12), np.random.default_rng(6).random((12, 12))
     assert_all_paths_agree(sets, starts, "auto", max_iter=140, references=1)
     result = cf.solve(sets, starts[0], max_iter=140)

@@ -10,7 +10,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
-from crmfast._layout import Layout
+from crmfast._util.layout import Layout
 
 sparse = pytest.importorskip("scipy.sparse")
 

@@ -10,6 +10,7 @@ import numpy as np
 import crmfast as cf
 from benchmarks import baselines
 from benchmarks.races import Entrants, Race, Unavailable
+from crmfast._runtime import isa
 
 STARTS = 200_000
 
@@ -114,7 +115,7 @@ def default_method(n: int, fused: bool, many: bool) -> Entrants:
 
 
 def two_threads(n: int, many: bool) -> Entrants:
-    if cf._isa.cores() < 2:
+    if isa.cores() < 2:
         raise Unavailable("needs two cores")
     sets = sets_of(n)
     solve, start = (cf.solve_batch, np.tile(starts_of(n), (5, 1))) if many else (cf.solve, start_of(n))

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence as _Sequence
 from typing import Any as _Any
 
-from crmfast._extras import need as _need
+from crmfast._util.extras import need as _need
 
 __all__ = ["to_pyproximal", "to_pyunlocbox", "to_suppy"]
 

@@ -5,15 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from crmfast import _checks
-from crmfast.sets._custom import as_set
-
-if TYPE_CHECKING:
-    from crmfast._checks import Array
+from crmfast._util import checks
+from crmfast._util.types import Array
+from crmfast.sets._reading import as_set
 
 
 class Adapter:
@@ -25,7 +23,7 @@ class Adapter:
         self.set, self.shape = as_set("set", set), None
         if shape is not None:
             lengths = shape if np.iterable(shape) else [shape]
-            self.shape = tuple(_checks.integer("shape", length, least=1) for length in lengths)
+            self.shape = tuple(checks.integer("shape", length, least=1) for length in lengths)
 
     def _options(self) -> dict[str, Any]:
         return {"shape": self.shape}

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pyproximal import ProxOperator
 
+from crmfast._util.types import Array
 from crmfast.interop import to_pyproximal
 from crmfast.interop._adapter import Adapter, is_single
-
-if TYPE_CHECKING:
-    from crmfast._checks import Array
 
 
 class Indicator(Adapter, ProxOperator):  # type: ignore[misc]

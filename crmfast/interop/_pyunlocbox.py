@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pyunlocbox.functions import proj
 
+from crmfast._util.types import Array
 from crmfast.interop import to_pyunlocbox
 from crmfast.interop._adapter import Adapter
-
-if TYPE_CHECKING:
-    from crmfast._checks import Array
 
 
 class Indicator(Adapter, proj):  # type: ignore[misc]

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from suppy.projections import Projection
 
-from crmfast import _checks
+from crmfast._util import checks
+from crmfast._util.types import Array
 from crmfast.interop import to_suppy
 from crmfast.interop._adapter import Adapter
-
-if TYPE_CHECKING:
-    from crmfast._checks import Array
 
 
 class Projector(Adapter, Projection):  # type: ignore[misc]
@@ -22,8 +20,8 @@ class Projector(Adapter, Projection):  # type: ignore[misc]
 
     def __init__(self, set: Any, shape: Any, relaxation: float, proximity_flag: bool) -> None:
         Adapter.__init__(self, set, shape)
-        relaxation = _checks.number("relaxation", relaxation, positive=True)
-        Projection.__init__(self, relaxation, _checks.flag("proximity_flag", proximity_flag), False)
+        relaxation = checks.number("relaxation", relaxation, positive=True)
+        Projection.__init__(self, relaxation, checks.flag("proximity_flag", proximity_flag), False)
 
     def _options(self) -> dict[str, Any]:
         return {"shape": self.shape, "relaxation": self.relaxation, "proximity_flag": self.proximity_flag}

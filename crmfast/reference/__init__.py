@@ -4,8 +4,7 @@ These functions take the same arguments and set objects as their namesakes, and 
 data and share the checks of arguments, but run none of the compiled arithmetic.
 """
 
-from crmfast._circumcenter import circumcenter
-from crmfast.reference._dykstra import nearest
-from crmfast.reference._solve import iterate, project, solve
+from crmfast._util.circumcenter import circumcenter
+from crmfast.reference._solve import iterate, nearest, project, solve
 
 __all__ = ["circumcenter", "iterate", "nearest", "project", "solve"]

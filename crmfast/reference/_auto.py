@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from crmfast.reference._look import Look, Sets, Steps, chain, find_step, survey
-from crmfast.reference._vector import EPSILON, Real, Vector, dot, in_turn
+from crmfast._util.sums import COLINEAR, EPSILON, dot, in_turn
+from crmfast._util.types import Real, Vector
+from crmfast.reference._evaluate import Evaluation, Sets, Steps, find_step, project_all, project_pair
 
 
 def leap(square: Real, t: Vector, tt: Real, last: Vector, scale: Real) -> tuple[Vector, Real] | None:
     """CRM's step along t, turned so as not to undo the last one, and the factor by which it stretches t."""
-    if not tt > 2e-15 * square:
+    if not tt > COLINEAR * square:
         return None
     tl, ll = dot(t, last, scale), dot(last, last, scale)
     turn = tl / ll if tl < 0 and tl * tl < 0.998 * tt * ll else 0.0
@@ -23,23 +24,23 @@ def leap(square: Real, t: Vector, tt: Real, last: Vector, scale: Real) -> tuple[
 class Probe:
     """CRM in the product space. `move` returns whether the probe can go on."""
 
-    def __init__(self, sets: Sets, orbit: Look) -> None:
+    def __init__(self, sets: Sets, orbit: Evaluation) -> None:
         self.sets = sets
         self.restart(orbit)
 
-    def restart(self, seen: Look) -> bool:
+    def restart(self, seen: Evaluation) -> bool:
         self.y = self.home(seen)
         self.last, self.drift = np.zeros_like(self.y), 0.0
         return True
 
-    def home(self, seen: Look) -> Vector:
+    def home(self, seen: Evaluation) -> Vector:
         mean: Vector = in_turn(seen.shadows) / len(seen.shadows)
         return mean
 
-    def look(self) -> Look:
-        return survey(self.sets, self.y)
+    def evaluate(self) -> Evaluation:
+        return project_all(self.sets, self.y)
 
-    def move(self, seen: Look) -> bool:
+    def move(self, seen: Evaluation) -> bool:
         if found := leap(seen.uu, seen.u, dot(seen.u, seen.u, seen.scale), self.last, seen.scale):
             self.y, self.last = self.y + found[0], found[0]
         return found is not None
@@ -52,21 +53,21 @@ class AffineProbe(Probe):
     def flipped(self) -> bool:
         return not self.sets.kernels[1].affine
 
-    def home(self, seen: Look) -> Vector:
+    def home(self, seen: Evaluation) -> Vector:
         return seen.shadows[0 if self.flipped else 1]
 
-    def look(self) -> Look:
-        return chain(self.sets, self.y, self.flipped)
+    def evaluate(self) -> Evaluation:
+        return project_pair(self.sets, self.y, self.flipped)
 
-    def move(self, seen: Look) -> bool:
+    def move(self, seen: Evaluation) -> bool:
         square = seen.vv if self.flipped else seen.uu
-        if seen.joint > square:  # y has left L
+        if seen.step_square > square:  # y has left L
             return self.restart(seen)
-        if not (found := leap(square, seen.u + seen.v, seen.joint, self.last, seen.scale)):
+        if not (found := leap(square, seen.u + seen.v, seen.step_square, self.last, seen.scale)):
             return False
         self.y, self.last = self.y + found[0], found[0]
-        self.drift = found[1] * (self.drift + 16 * EPSILON * seen.reach)  # a leap magnifies the distance from L
-        if np.square(100 * seen.scale * self.drift) > seen.joint:
+        self.drift = found[1] * (self.drift + 16 * EPSILON * seen.norm_bound)  # a leap magnifies the distance from L
+        if np.square(100 * seen.scale * self.drift) > seen.step_square:
             self.y, self.drift = self.sets.project(0 if self.flipped else 1, self.y)[0], 0.0
         return True
 
@@ -74,18 +75,18 @@ class AffineProbe(Probe):
 class TangentProbe(Probe):
     """CRM within the tangent plane of A."""
 
-    def home(self, seen: Look) -> Vector:
+    def home(self, seen: Evaluation) -> Vector:
         return seen.shadows[1]
 
-    def look(self) -> Look:
-        return chain(self.sets, self.y)
+    def evaluate(self) -> Evaluation:
+        return project_pair(self.sets, self.y)
 
-    def move(self, seen: Look) -> bool:
+    def move(self, seen: Evaluation) -> bool:
         t = seen.v - seen.uv / seen.uu * seen.u
         last = self.last - dot(self.last, seen.u, seen.scale) / seen.uu * seen.u
         found = leap(seen.vv, t, dot(t, t, seen.scale), last, seen.scale)
         convex = all(kernel.convex for kernel in self.sets.kernels)
-        if not found or seen.ul <= self.sets.noise(seen.reach) or (convex and seen.uv >= 0):
+        if not found or seen.u_norm <= self.sets.noise(seen.norm_bound) or (convex and seen.uv >= 0):
             return self.restart(seen)
         self.y, self.last = seen.shadows[0] + found[0], seen.u + found[0]
         return True
@@ -102,12 +103,12 @@ def auto(sets: Sets, x: Vector) -> Steps:
             yield (orbit := find_step(sets, orbit.x + orbit.step))
             credit, mark = credit + share, min(mark, orbit.gap)
             continue
-        seen = probe.look()
+        seen = probe.evaluate()
         yield replace(seen, x=orbit.x, step=orbit.step, probe=probe.y)
         credit, mark = (credit + 1, seen.gap) if seen.gap <= mark / 2 else (credit - 1, mark)
         low, misses = (seen.gap, 0) if seen.gap < 0.9 * low else (low, misses + 1)
         before = sets.projections
-        if misses < (6 if sets.pair else 12) and seen.gap + seen.reach < np.inf and probe.move(seen):
+        if misses < (6 if sets.pair else 12) and seen.gap + seen.norm_bound < np.inf and probe.move(seen):
             credit -= (sets.projections - before) / 2
         else:
             probe, credit, share = None, min(credit, 0), max(share / 2, 0.25)

@@ -10,50 +10,45 @@ sweep lowers, decides whether an extrapolation is kept.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike
 
-from crmfast._result import Result
-from crmfast.reference._look import Look, Sets, Steps
+from crmfast._util.sums import dot, in_turn, norm, scale_for
+from crmfast._util.types import Real, Vector
+from crmfast.reference._evaluate import Evaluation, Sets, Steps
 from crmfast.reference._sequential import Sweep
-from crmfast.reference._solve import solve
-from crmfast.reference._vector import Real, Vector, dot, in_turn, norm, scale_for
 
 DEPTH, RETREATS, POLISHES = 5, 3, 16
 Pairs = list[tuple[Vector, Vector]]
 
 
-def _sweep(sets: Sets, x: Vector, x0: Vector, moves: Vector) -> tuple[Look, Vector, Real, Real]:
-    """The look; and the sweep's displacements, its reach, and the distance from x0 to its first projection."""
+def _sweep(sets: Sets, x: Vector, x0: Vector, moves: Vector) -> tuple[Evaluation, Vector, Real, Real]:
+    """The evaluation; the sweep's displacements, its norm bound, and the distance from x0 to its first projection."""
     sweep = Sweep(sets)
     visits = [sweep.visit(in_turn([x0, *moves]))]
     for move in moves:
         visits.append(sweep.visit(visits[-1][0] - move))
     _, displacements, lengths = map(np.array, zip(*visits, strict=True))
-    seen, scale = sweep.look(x), scale_for(sweep.reach)
+    seen, scale = sweep.evaluation(x), scale_for(sweep.norm_bound)
     pull, away = np.sqrt(in_turn(np.square(scale * lengths))) / scale, norm(seen.shadows[0] - x0)
-    seen.reach = reach = seen.reach + pull  # so that moves which change on a plateau keep off a stall
+    seen.norm_bound = norm_bound = seen.norm_bound + pull  # so that moves which change on a plateau keep off a stall
     bearable = 16 * (away + seen.gap)
     if pull > bearable > 0:  # the moves nearly cancel: the sets barely meet, and a shift moves the answer far
         seen.gap *= pull / bearable
-    elif seen.gap <= sets.noise(reach) and pull > norm(seen.shadows[0]):
+    elif seen.gap <= sets.noise(norm_bound) and pull > norm(seen.shadows[0]):
         seen = _polish(sets, x, seen.shadows[0])
-        seen.gap = np.maximum(seen.gap, sets.noise(reach) / 128)  # polishing restores feasibility, not nearness
-    return seen, displacements[1:], reach, away
+        seen.gap = np.maximum(seen.gap, sets.noise(norm_bound) / 128)  # polishing restores feasibility, not nearness
+    return seen, displacements[1:], norm_bound, away
 
 
-def _polish(sets: Sets, x: Vector, y: Vector) -> Look:
+def _polish(sets: Sets, x: Vector, y: Vector) -> Evaluation:
     """y is the answer but for the rounding of a distant x0. Plain projections from nearby round less."""
     for _ in range(POLISHES):
         sweep = Sweep(sets)
         for _ in sets.kernels:
             y = sweep.visit(y)[0]
-        if sweep.gap <= sets.noise(sweep.reach):
+        if sweep.gap <= sets.noise(sweep.norm_bound):
             break
-    return sweep.look(x)
+    return sweep.evaluation(x)
 
 
 def _length(x: Vector, scale: Real) -> Real:
@@ -77,16 +72,16 @@ def dykstra(sets: Sets, x0: Vector) -> Steps:
     x, moves = x0, np.zeros((sets.members - 1, x0.size))
     last_moves = last_change = moves
     pairs: Pairs = []
-    first_reach, last_dual, last_pace, stride, misses, leapt = None, 0.0, 0.0, 0.0, 0, False
+    first_norm_bound, last_dual, last_pace, stride, misses, leapt = None, 0.0, 0.0, 0.0, 0, False
     while True:
-        seen, found, reach, away = _sweep(sets, x, x0, moves)
+        seen, found, norm_bound, away = _sweep(sets, x, x0, moves)
         yield seen
-        new = first_reach is None
-        first_reach = reach if first_reach is None else first_reach
-        x, change, scale, noise = seen.shadows[-1], found - moves, scale_for(first_reach), sets.noise(reach)
+        new = first_norm_bound is None
+        first_norm_bound = norm_bound if first_norm_bound is None else first_norm_bound
+        x, change, scale, noise = seen.shadows[-1], found - moves, scale_for(first_norm_bound), sets.noise(norm_bound)
         pace, walk = _length(change, scale), np.cumsum(change, axis=0)
         dual = 0.5 * (dot(walk[-1], walk[-1], scale) - np.square(scale * away)) - dot(found, walk, scale)
-        gain, blur = last_dual - dual, (scale * noise) * (scale * reach)
+        gain, blur = last_dual - dual, (scale * noise) * (scale * norm_bound)
         clearly_better = gain >= 0.125 * (scale * pace) * (scale * pace) + blur
         if leapt and not (clearly_better or (gain >= -blur and pace <= last_pace + 0.5 * noise)):
             misses, stride = misses + 1, 0.25 * stride
@@ -95,7 +90,7 @@ def dykstra(sets: Sets, x0: Vector) -> Steps:
             else:
                 moves, pairs, leapt = last_moves, [], False
             continue
-        if reach > 2.0**30 * first_reach:  # the sets lie apart: stand still, so that the run stalls
+        if norm_bound > 2.0**30 * first_norm_bound:  # the sets lie apart: stand still, so that the run stalls
             continue
         if not new:
             pairs = _learn(pairs, change - last_change, found - last_moves, noise + 1e-6 * pace, noise, scale)
@@ -105,10 +100,3 @@ def dykstra(sets: Sets, x0: Vector) -> Steps:
             part = dot(direction, change)
             moves, change = moves - part * image, change - part * direction
         moves, misses, leapt = moves + stride * change, 0, bool(pairs or stride)
-
-
-def nearest(sets: Sequence[Any], x0: ArrayLike, **options: Any) -> Result:
-    """`crmfast.nearest` in NumPy, from a point."""
-    from crmfast._nearest import run
-
-    return run(solve, sets, x0, options)

@@ -7,8 +7,9 @@ from itertools import count
 
 import numpy as np
 
-from crmfast.reference._look import Look, Sets, Steps
-from crmfast.reference._vector import Real, Vector, dot, in_turn, norm, scale_for
+from crmfast._util.sums import COLINEAR, dot, in_turn, norm, scale_for
+from crmfast._util.types import Real, Vector
+from crmfast.reference._evaluate import Evaluation, Sets, Steps
 
 
 def _steps(sets: Sets, i: int, x: Vector, shift: float) -> tuple[Vector, Real, Vector, Real]:
@@ -33,7 +34,7 @@ def paca(sets: Sets, x: Vector, perturbation: float, decay: float) -> Steps:
         shift = perturbation / math.pow(k, decay)
         p, lengths, v, strides = zip(*(_steps(sets, i, x, shift) for i in range(sets.members)), strict=True)
         gap = lengths[0] + np.max(lengths if sets.kernels[0].inexact else lengths[1:])
-        yield Look(x, p, gap, norm(x) + 2 * gap)
+        yield Evaluation(x, p, gap, norm(x) + 2 * gap)
         u, scale = in_turn(v), scale_for(np.max(strides))
         uu, square = in_turn(np.square(scale * np.array(strides))), dot(u, u, scale)
-        x = x + (uu / square if square > 2e-15 * uu else 1 / sets.members) * u
+        x = x + (uu / square if square > COLINEAR * uu else 1 / sets.members) * u

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from crmfast.reference._look import Look, Sets, Steps, chain
-from crmfast.reference._vector import EPSILON, Projection, Real, Vector, dot, norm, scale_for
+from crmfast._core import Kind
+from crmfast._util.sums import COLINEAR, EPSILON, dot, norm, scale_for
+from crmfast._util.types import Projection, Real, Vector
+from crmfast.reference._evaluate import Evaluation, Sets, Steps, project_pair
 
 
 class Sweep:
-    """A look that visits the sets in turn. The gap is the largest distance from the first projection to another."""
+    """It visits the sets in turn. The gap is the largest distance from the first projection to another."""
 
     def __init__(self, sets: Sets) -> None:
         self.sets = sets
@@ -17,7 +19,7 @@ class Sweep:
         self.size: Real = 0.0  # of the first projection
         self.lack: Real = 0.0  # what it may lack, if it is inexact
         self.gap: Real = 0.0
-        self.reach: Real = 0.0
+        self.norm_bound: Real = 0.0
 
     def visit(self, x: Vector) -> Projection:
         """Project x on the next set."""
@@ -27,15 +29,15 @@ class Sweep:
         self.shadows.append(q)
         if i == 0:
             self.size, self.lack = norm(q), short
-            self.gap, self.reach = short, self.size + 2 * length
+            self.gap, self.norm_bound = short, self.size + 2 * length
         else:
             apart = norm(q - self.shadows[0])
             self.gap = np.maximum(self.gap, self.lack + (apart + short))
-            self.reach = np.maximum(self.reach, self.size + apart + 2 * length)
+            self.norm_bound = np.maximum(self.norm_bound, self.size + apart + 2 * length)
         return q, v, length
 
-    def look(self, x: Vector) -> Look:
-        return Look(x, self.shadows, self.gap, self.reach)
+    def evaluation(self, x: Vector) -> Evaluation:
+        return Evaluation(x, self.shadows, self.gap, self.norm_bound)
 
 
 def cyclic(sets: Sets, x: Vector) -> Steps:
@@ -43,37 +45,37 @@ def cyclic(sets: Sets, x: Vector) -> Steps:
         sweep, y = Sweep(sets), x
         for _ in sets.kernels:
             y = sweep.visit(y)[0]
-        yield sweep.look(x)
+        yield sweep.evaluation(x)
         x = y
 
 
 def centralize(sets: Sets, a: int, b: int, y: Vector) -> Vector:
     """The circumcenter of z, R_A z and R_B z, for z = (y + P_A y) / 2. If there is none, z + u + v."""
-    _, u, ul = sets.project(a, y)
+    _, u, u_norm = sets.project(a, y)
     u = 0.5 * u
     z = y + u
-    _, v, vl = sets.project(b, z)
-    reach = norm(z) + ul + vl
-    scale = scale_for(reach)
-    noise, ul, vv = 8 * EPSILON * (scale * reach), 0.5 * scale * ul, np.square(scale * vl)
+    _, v, v_norm = sets.project(b, z)
+    norm_bound = norm(z) + u_norm + v_norm
+    scale = scale_for(norm_bound)
+    noise, u_norm, vv = 8 * EPSILON * (scale * norm_bound), 0.5 * scale * u_norm, np.square(scale * v_norm)
     uv = dot(u, v, scale)
-    w = v - (uv / (ul * ul) if ul > noise else 0.0) * u
+    w = v - (uv / (u_norm * u_norm) if u_norm > noise else 0.0) * u
     ww = dot(w, w, scale)
-    proper = ul > noise and ww > noise * noise and ww > 2e-15 * vv
+    proper = u_norm > noise and ww > noise * noise and ww > COLINEAR * vv
     center: Vector = z + (u + ((vv - uv) / ww * w if proper else v))
     return center
 
 
 def centralized(sets: Sets, x: Vector) -> Steps:
     while sets.pair:
-        yield (seen := chain(sets, x))
+        yield (seen := project_pair(sets, x))
         x = centralize(sets, 0, 1, seen.shadows[1])
     while True:
         sweep, y = Sweep(sets), x
         for a in range(sets.members):
             b = (a + 1) % sets.members
             y = centralize(sets, a, b, sets.project(b, sweep.visit(y)[0])[0])
-        yield sweep.look(x)
+        yield sweep.evaluation(x)
         x = y
 
 
@@ -85,8 +87,8 @@ def blockwise(sets: Sets, x: Vector, size: float) -> Steps:
             if i % size == 0:
                 reflection, basis = center, list[Vector]()
             q, v, length = sweep.visit(reflection)
-            reflection, noise = q + v, sets.noise(sweep.reach)
-            if kernel.name == "flat.hyperplane":  # it is its own bisector, even for a point that lies on it
+            reflection, noise = q + v, sets.noise(sweep.norm_bound)
+            if kernel.kind == Kind.HYPERPLANE:  # it is its own bisector, even for a point that lies on it
                 unit, blur = kernel.args[0], 0.0
             else:
                 unit, blur = (v / length, noise / length) if length > noise else (np.zeros_like(v), np.inf)
@@ -99,5 +101,5 @@ def blockwise(sets: Sets, x: Vector, size: float) -> Steps:
                 center = center + height / rest * basis[-1]
             else:  # a dependent bisector is simply projected on
                 center = center + height * unit
-        yield sweep.look(x)
+        yield sweep.evaluation(x)
         x = center

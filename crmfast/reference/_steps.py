@@ -4,30 +4,31 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from crmfast.reference._look import Look, Sets, Steps, chain, find_step, look, survey
-from crmfast.reference._vector import EPSILON, Vector, dot
+from crmfast._util.sums import EPSILON, dot
+from crmfast._util.types import Vector
+from crmfast.reference._evaluate import Evaluation, Sets, Steps, find_step, project_all, project_pair, reflect_pair
 
 
-def circumcentered(seen: Look, eps: float) -> Vector:
+def circumcentered(seen: Evaluation, eps: float) -> Vector:
     """C_T x: the circumcenter of x, R_A x and R_B R_A x, or Tx if they are colinear."""
     along = seen.uv / seen.uu
     w = seen.v - along * seen.u
     ww = seen.vv - along * seen.uv
     if 64 * ww < seen.vv:  # that cancelled
         ww = dot(w, w, seen.scale)
-    noise = 8 * EPSILON * seen.reach
-    proper = seen.ul > noise and seen.vl > noise and ww > 2 * eps * seen.vv
+    noise = 8 * EPSILON * seen.norm_bound
+    proper = seen.u_norm > noise and seen.v_norm > noise and ww > 2 * eps * seen.vv
     point: Vector = seen.x + (seen.u + (seen.uv + seen.vv) / ww * w if proper else seen.u + seen.v)
     return point
 
 
 def crm(sets: Sets, x: Vector, project_first: bool, eps: float) -> Steps:
     while sets.pair:
-        seen = look(sets, sets.project(1, x)[0] if project_first else x)
+        seen = reflect_pair(sets, sets.project(1, x)[0] if project_first else x)
         yield replace(seen, x=x, cost=2 + project_first)
         x = circumcentered(seen, eps)
     while True:  # in the product space, where one block stands for a point of the diagonal
-        yield (seen := survey(sets, x))
+        yield (seen := project_all(sets, x))
         square = dot(seen.u, seen.u, seen.scale)
         x = x + (seen.uu / square if square > 2 * eps * seen.uu else 1 / sets.members) * seen.u
 
@@ -41,12 +42,12 @@ def dr(sets: Sets, x: Vector, relax: float) -> Steps:
 
 def simultaneous(sets: Sets, x: Vector) -> Steps:
     while True:
-        yield (seen := survey(sets, x))
+        yield (seen := project_all(sets, x))
         x = x + 1 / sets.members * seen.u
 
 
 def alternating(sets: Sets, x: Vector) -> Steps:
     while sets.pair:
-        yield (seen := chain(sets, x))
+        yield (seen := project_pair(sets, x))
         x = seen.shadows[1]
     yield from simultaneous(sets, x)

@@ -1,1 +1,1 @@
-"""The sets. A class here checks its arguments and binds them to a function of ``crmfast.kernels``."""
+"""The sets. A module holds a family's classes, and the NumPy twins of its kernels."""

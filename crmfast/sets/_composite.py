@@ -3,25 +3,60 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from crmfast import _checks, _problem
-from crmfast._base import Set, public
-from crmfast._kernel import Kernel
-from crmfast._layout import Layout, Misfit
+import numpy as np
+
+from crmfast._core import Kind
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Set, public
+from crmfast._util import checks
+from crmfast._util.layout import Layout, Misfit
+from crmfast._util.sums import deliver, in_turn, norm
+from crmfast._util.types import Projection, Vector
+from crmfast.sets._reading import read_parts
 
 Shape = tuple[int, ...]
 
 
-def read_parts(sets: Any) -> tuple[Set, ...]:
-    """`read_sets`, where one set will do."""
-    if isinstance(sets, (list, tuple)) and not sets:
-        raise ValueError("sets is empty; give at least one")
-    return tuple(_problem.read_sets(sets))
+class Twin:
+    """A kernel's twin with its arguments, among which parts are twins too.
+
+    An intersection's also gets ``run``, the reference's loop.
+    """
+
+    def __init__(self, kernel: Kernel, run: Callable[..., Any]) -> None:
+        self.function, self.n = kernel.twin, kernel.layout.n
+        self.args = [[Twin(part, run) for part in arg] if isinstance(arg, tuple) else arg for arg in kernel.args]
+        if kernel.kind == Kind.INTERSECTION:
+            self.args.append(run)
+
+    def __call__(self, x: Vector) -> Projection:
+        return self.function(x, *self.args)
 
 
-def bind_parts(sets: Sequence[Set], layouts: Iterable[Layout]) -> tuple[Kernel, ...]:
+def project_product(x: Vector, parts: Sequence[Twin], count: int, longest: int) -> Projection:
+    blocks = np.split(x, np.cumsum([part.n for part in parts[:-1]], dtype=int))
+    p, d, _ = zip(*(part(block) for part, block in zip(parts, blocks, strict=True)), strict=True)
+    return np.concatenate(p), np.concatenate(d), norm(np.concatenate(d))
+
+
+def project_diagonal(x: Vector, copies: int) -> Projection:
+    blocks = x.reshape(copies, -1)
+    return deliver(x, np.tile(blocks[0] + in_turn(blocks - blocks[0]) / copies, copies))
+
+
+def project_union(x: Vector, parts: Sequence[Twin], count: int) -> Projection:
+    p, d, length = parts[0](x)
+    for part in parts[1:]:
+        other = part(x)
+        if other[2] < length or np.isnan(other[2]):
+            p, d, length = other
+    return p, d, length
+
+
+def part_kernels(sets: Sequence[Set], layouts: Iterable[Layout]) -> tuple[Kernel, ...]:
     """Each part's kernel. A `Misfit` says which part it is from."""
     kernels = []
     for i, (part, layout) in enumerate(zip(sets, layouts, strict=True)):
@@ -31,6 +66,12 @@ def bind_parts(sets: Sequence[Set], layouts: Iterable[Layout]) -> tuple[Kernel, 
             kind = type(part).__name__
             raise Misfit(f"its sets[{i}], the {kind}, gets the shape {layout.shape}, but {misfit}") from None
     return tuple(kernels)
+
+
+def product_kernel(layout: Layout, parts: tuple[Kernel, ...], **options: Any) -> Kernel:
+    longest = -(-max(part.layout.n for part in parts) // 8) * 8
+    work, size = 2 * longest + max(part.work for part in parts), math.hypot(*(part.size for part in parts))
+    return Kernel(Kind.PRODUCT, project_product, layout, parts, len(parts), longest, work=work, size=size, **options)
 
 
 def _hints(part: Set) -> Iterator[Shape]:
@@ -62,9 +103,9 @@ def _read_sizes(sizes: Any, count: int) -> tuple[int | Shape, ...]:
     if not isinstance(sizes, Iterable) or isinstance(sizes, (str, bytes)) or getattr(sizes, "ndim", 1) == 0:
         raise TypeError(f"sizes must be a sequence with a size or a shape for each set, not {sizes!r}")
     listed = tuple(
-        tuple(_checks.integer(f"sizes[{i}]", side, least=1) for side in size)
+        tuple(checks.integer(f"sizes[{i}]", side, least=1) for side in size)
         if isinstance(size, (list, tuple))
-        else _checks.integer(f"sizes[{i}]", size, least=1)
+        else checks.integer(f"sizes[{i}]", size, least=1)
         for i, size in enumerate(sizes)
     )
     if len(listed) != count:
@@ -117,11 +158,9 @@ class Product(Set):
             raise Misfit(f"{max(left, 0)} entries cannot be shared among {free} sets of no fixed size; give it sizes")
         return [(left // free,) if shape is None else shape for shape in shapes]
 
-    def _bind(self, layout: Layout) -> Kernel:
-        parts = bind_parts(self.sets, (Layout(shape, layout.is_complex) for shape in self._shapes(layout)))
-        longest = -(-max(part.layout.n for part in parts) // 8) * 8
-        work, size = 2 * longest + max(part.work for part in parts), math.hypot(*(part.size for part in parts))
-        return Kernel("composite.product", layout, parts, len(parts), longest, work=work, size=size)
+    def _make_kernel(self, layout: Layout) -> Kernel:
+        layouts = (Layout(shape, layout.is_complex) for shape in self._shapes(layout))
+        return product_kernel(layout, part_kernels(self.sets, layouts))
 
 
 @public
@@ -132,13 +171,13 @@ class Diagonal(Set):
     is_convex = is_affine = True
 
     def __init__(self, copies: int) -> None:
-        self._define(copies=_checks.integer("copies", copies, least=1))
+        self._define(copies=checks.integer("copies", copies, least=1))
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         _check_rows(layout, self.copies)
         if layout.size % self.copies:
             raise Misfit(f"{layout.size} entries cannot be split into {self.copies} equal blocks")
-        return Kernel("composite.diagonal", layout, self.copies)
+        return Kernel(Kind.DIAGONAL, project_diagonal, layout, self.copies)
 
 
 @public
@@ -153,8 +192,8 @@ class Union(Set):
             self.is_convex, self.is_affine = parts[0].is_convex, parts[0].is_affine
         self._define(sets=parts)
 
-    def _bind(self, layout: Layout) -> Kernel:
-        parts = bind_parts(self.sets, [layout] * len(self.sets))
+    def _make_kernel(self, layout: Layout) -> Kernel:
+        parts = part_kernels(self.sets, [layout] * len(self.sets))
         inner = max(part.work for part in parts)  # threads would divide each part's scratch in a different way
         work = 3 * (-(-layout.n // 8) * 8) + inner
-        return Kernel("composite.nearest_part", layout, parts, len(parts), work=work, splits=not inner)
+        return Kernel(Kind.UNION, project_union, layout, parts, len(parts), work=work, thread_splittable=not inner)

@@ -2,9 +2,30 @@
 
 from __future__ import annotations
 
-from crmfast._base import Set, public
-from crmfast._kernel import Kernel
-from crmfast._layout import Layout
+import numpy as np
+
+from crmfast._core import Kind
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Set, public
+from crmfast._util.layout import Layout
+from crmfast._util.sums import norm
+from crmfast._util.types import Projection, Vector
+
+
+def project_second_order_cone(x: Vector, head: int) -> Projection:
+    tail = np.concatenate([np.zeros(head), x[head:]])
+    height, width = x[0], norm(tail)
+    if width <= height:
+        p, d = tail, 0 * tail
+        p[0], d[0] = height, 0 * height
+    elif width <= -height:
+        p, d = 0 * tail, -x
+    else:
+        top, rise = 0.5 * width + 0.5 * height, 0.5 * width - 0.5 * height
+        p, d = top / width * tail, -rise / width * tail
+        p[0], d[0] = top, rise
+    d[1:head] = -x[1:head]
+    return p, d, norm(d)
 
 
 @public
@@ -16,5 +37,5 @@ class SecondOrderCone(Set):
     def __init__(self) -> None:
         self._define()
 
-    def _bind(self, layout: Layout) -> Kernel:
-        return Kernel("cones.second_order", layout, 1 + layout.is_complex)
+    def _make_kernel(self, layout: Layout) -> Kernel:
+        return Kernel(Kind.SECOND_ORDER_CONE, project_second_order_cone, layout, 1 + layout.is_complex)

@@ -2,40 +2,64 @@
 
 from __future__ import annotations
 
-import sys
+import ctypes
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from crmfast import _checks
-from crmfast._base import Set, public
-from crmfast._kernel import Address, Kernel
-from crmfast._layout import Layout
-from crmfast._native import PROJECTION, is_capsule, native
-
-if TYPE_CHECKING:
-    from crmfast._checks import Array
+from crmfast._core import Kind
+from crmfast._runtime.kernel import Address, Kernel
+from crmfast._runtime.objects import Set, public
+from crmfast._util import checks
+from crmfast._util.layout import Layout
+from crmfast._util.native import PROJECTION, native
+from crmfast._util.sums import deliver
+from crmfast._util.types import Array, Projection, Vector
 
 UNKNOWN_COST = 2e4  # makes the loop look at the clock every few steps
 
 
-def python_kernel(layout: Layout, project: Callable[[Array], Any], **options: Any) -> Kernel:
-    """The kernel that calls ``project`` on a point of this layout, and checks what comes back."""
-    shape, dtype, plain = layout.shape, np.dtype(layout.dtype), len(layout.shape) == 1 and not layout.is_complex
+# Called with the GIL held, so that an exception which the function sets is raised.
+_NATIVE = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_void_p)
+
+
+def project_python(x: Vector, project: Callable[[Vector], Vector]) -> Projection:
+    return deliver(x, np.array(project(x.copy())))
+
+
+def project_native(x: Vector, address: int, data: int, owner: object) -> Projection:
+    point, p = x.copy(), np.full_like(x, np.nan)
+    code = _NATIVE(address)(point.ctypes.data, p.ctypes.data, x.size, data)
+    if code < 0:
+        raise RuntimeError(f"project, a compiled function, failed with the code {code}")
+    return deliver(x, p * np.nan if code else p)
+
+
+def flat_python_kernel(layout: Layout, project: Callable[[Vector], Vector], **options: Any) -> Kernel:
+    return Kernel(Kind.PYTHON, project_python, layout, project, calls_python=True, **options)
+
+
+def checked_projection(layout: Layout, project: Callable[[Array], Any]) -> Callable[[Vector], Vector]:
+    """``project``, which takes a point of this layout, for flat points and with a check of what comes back."""
+    shape, dtype, plain = layout.shape, np.dtype(layout.dtype), layout.is_vector and not layout.is_complex
 
     def on_flat(flat: Array) -> Array:
         nearest = project(flat if plain else layout.points(flat))
         if type(nearest) is not np.ndarray or nearest.dtype != dtype:
-            nearest = _checks.numbers("the result of project", nearest)
+            nearest = checks.numbers("the result of project", nearest)
             if nearest.dtype.kind == "c" and not layout.is_complex:
                 raise TypeError("project returned complex numbers for a real point; start from a complex x0")
         if nearest.shape != shape:
             raise ValueError(f"project returned shape {nearest.shape} for a point of shape {shape}; they must match")
         return nearest if plain else layout.flat(nearest)
 
+    return on_flat
+
+
+def python_kernel(layout: Layout, project: Callable[[Array], Any], **options: Any) -> Kernel:
     cost = UNKNOWN_COST + 100.0 * layout.n
-    return Kernel("callable.python", layout, on_flat, cost=cost, lanes=False, calls_python=True, **options)
+    return flat_python_kernel(layout, checked_projection(layout, project), cost=cost, **options)
 
 
 @public
@@ -56,17 +80,15 @@ class Custom(Set):
             raise TypeError(f"project must be callable, or have a method project or prox; {project!r} is neither")
         if is_suppy(project) and project.relaxation != 1:  # its step would pass for the distance to the set
             raise ValueError(f"project has relaxation={project.relaxation}, so it is no projection; give it 1")
-        convex, affine = _checks.flag("convex", convex), _checks.flag("affine", affine)
+        convex, affine = checks.flag("convex", convex), checks.flag("affine", affine)
         self.is_convex, self.is_affine, self._source = convex or affine, affine, project
         self._define(project=project, convex=convex, affine=affine)
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         source = self._source
         if self._native is not None:
             addresses = Address(self._native.address), Address(self._native.data)
-            return Kernel(
-                "callable.native", layout, *addresses, [source], cost=UNKNOWN_COST, lanes=False, work=layout.n
-            )
+            return Kernel(Kind.NATIVE, project_native, layout, *addresses, [source], cost=UNKNOWN_COST, work=layout.n)
         if hasattr(source, "project"):
             return python_kernel(layout, source.project)
         if hasattr(source, "prox"):  # before a call: pyproximal's operators are callable, but as indicator functions
@@ -80,25 +102,3 @@ def is_projection(thing: object) -> bool:
 
 def is_suppy(thing: object) -> bool:
     return hasattr(thing, "proximity") and hasattr(thing, "relaxation")
-
-
-def as_set(name: str, thing: Any) -> Set:
-    """The set that an entry of ``sets`` stands for."""
-    if isinstance(thing, Set):
-        return Custom(thing, convex=thing.is_convex, affine=thing.is_affine) if thing._overrides_project() else thing
-    adapters = sys.modules.get("crmfast.interop._adapter")
-    if adapters is not None and isinstance(thing, adapters.Adapter) and thing._is_transparent():
-        return as_set(name, thing.set)
-    optimize = sys.modules.get("scipy.optimize")
-    if optimize is not None and isinstance(thing, (optimize.Bounds, optimize.LinearConstraint)):
-        import crmfast
-
-        lower, upper = (np.reshape(bound, ()) if np.size(bound) == 1 else bound for bound in (thing.lb, thing.ub))
-        if isinstance(thing, optimize.Bounds):
-            return crmfast.Box(lower, upper)
-        return crmfast.Polyhedron(thing.A, lower, upper)
-    if not (is_projection(thing) or is_capsule(thing)):
-        is_class = isinstance(thing, type)
-        found = f"the class {thing.__name__}, not an instance" if is_class else f"a {type(thing).__name__}"
-        raise TypeError(f"{name} is {found}; it must be a set or a projection function")
-    return Custom(thing)

@@ -1,26 +1,92 @@
-"""Ellipsoids: the surface and the solid."""
+"""Ellipsoids: the surface and the solid.
+
+In the ellipsoid's own frame, with semi-axes a and the least one m, the nearest point to y is a g, where
+
+    g = y / (offset + t ratio),    offset = (a² - m²) / a,    ratio = m / a,
+
+for the t > 0 at which |g| = 1, and the displacement is (m - t) ratio g. Every term is a length, so one power of two
+scales them all. The root exists unless y has no part along a shortest axis. So y is nudged along the first of those,
+by far less than rounding, which also breaks the ties.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from crmfast import _checks, _linear
-from crmfast._base import Set, public
-from crmfast._kernel import Kernel
-from crmfast._layout import Layout, Misfit
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
-    from crmfast._checks import Array
+from crmfast._core import Kind
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Set, public
+from crmfast._util import checks, linear
+from crmfast._util.layout import Layout, Misfit
+from crmfast._util.sums import EPSILON, in_turn, inverse_power, norm, total
+from crmfast._util.types import Array, ArrayLike, Projection, Real, Vector
 
 _Self = TypeVar("_Self", bound="_Quadric")
 
 _FLATTEST = 1e150  # the ratio of semi-axes whose square is still in range
 _SKEWEST = 1e-6  # how far from orthonormal the axes may be: float32 passes
+
+
+def _root(y: Vector, offset: Vector, ratio: Vector, low: Real, t: Real) -> Real:
+    """Newton's method on 1 / |g|, which is concave: a step from anywhere lands below the root, and the rest climb.
+
+    A short step gets Chebyshev's second-order term. A long one is lengthened a little, so that one down to a tiny
+    root ends below it in spite of cancellation. A long step down after the first can only be rounding.
+    """
+    for step in range(500):
+        inverse = 1 / (offset + t * ratio)
+        squares, shares = np.square(y * inverse), t * ratio * inverse
+        square, slope, bend = total(np.array([squares, squares * shares, squares * shares * shares]))
+        excess = np.sqrt(square) - 1
+        growth = excess * (square * (1 / slope))
+        more = growth * (bend * (1 / slope)) - excess if abs(growth) < 0.25 else 2.0**-40
+        ahead = np.fmax((t + t * growth) + 1.5 * t * growth * more, low)
+        if not (abs(excess) > 2 * EPSILON and growth >= (-0.5 if step else -np.inf)) or ahead == t:
+            break
+        t = ahead
+        if not growth * growth * abs(excess) > EPSILON / 16:  # the next excess would be a few times this
+            break
+    return t
+
+
+def _project(
+    is_solid: bool,
+    x: Vector,
+    center: Vector,
+    semi_axes: Vector,
+    offset: Vector,
+    ratio: Vector,
+    stretch: Vector,
+    shortest: int,
+    longest: float,
+    rotated: int,
+    axes: Vector,
+    transposed: Vector,
+) -> Projection:
+    y = in_turn((x - center)[:, None] * transposed) if rotated else x - center
+    scale = inverse_power(total(abs(y)) + longest)
+    y, least, offset = scale * y, scale * semi_axes[shortest], scale * offset[: x.size]
+    nudged, nudge = y.copy(), 2.0**-300 * least
+    if abs(y[shortest]) < nudge:
+        nudged[shortest] = -nudge if y[shortest] < 0 else nudge
+    low = np.fmax.reduce((abs(nudged) - offset) * stretch, initial=least if is_solid else 0.0)
+    t = _root(nudged, offset, ratio, low, max(low, least))
+    g = (y if t > 2.0**-200 * least else nudged) / (offset + t * ratio)
+    p, d = semi_axes * g, (least - t) * ratio * g / scale
+    if is_solid and t == least:
+        return x, d, norm(d)
+    if rotated:
+        p, d = in_turn(p[:, None] * axes), in_turn(d[:, None] * axes)
+    return center + p, d, norm(d)
+
+
+project_ellipsoid_surface = partial(_project, False)
+project_ellipsoid = partial(_project, True)
 
 
 def _square(name: str, matrix: Array, size: int | None) -> None:
@@ -40,7 +106,7 @@ def _orthonormal(axes: Array) -> Array:
             "perpendicular and of length 1; for a quadratic form, use from_quadratic"
         )
     for _ in range(3):  # Newton-Schulz steps, each of which squares the defect
-        if np.abs(defect).max() <= 2 * _linear.EPSILON:
+        if np.abs(defect).max() <= 2 * EPSILON:
             break
         axes = axes - defect @ axes / 2
         defect = axes @ axes.conj().T - np.eye(len(axes))
@@ -51,10 +117,11 @@ class _Quadric(Set):
     center: Array
     semi_axes: Array
     axes: Array | None
-    _function: str
+    _kind: Kind
+    _twin: Callable[..., Projection]
 
     def __init__(self, center: ArrayLike, semi_axes: ArrayLike, axes: ArrayLike | None = None) -> None:
-        center, semi_axes = _checks.frozen("center", center), _checks.frozen("semi_axes", semi_axes, real=True)
+        center, semi_axes = checks.frozen("center", center), checks.frozen("semi_axes", semi_axes, real=True)
         least, largest = float(semi_axes.min()), float(semi_axes.max())
         if least <= 0:
             raise ValueError(f"semi_axes has a {'negative' if least else 'zero'} entry ({least}); all must be positive")
@@ -64,7 +131,7 @@ class _Quadric(Set):
             raise ValueError(f"semi_axes has shape {semi_axes.shape}, but center has shape {center.shape}")
         shape = center.shape or semi_axes.shape
         if axes is not None:
-            axes = _checks.frozen("axes", axes)
+            axes = checks.frozen("axes", axes)
             _square("axes", axes, math.prod(shape) if shape else None)
             shape = shape or (len(axes),)
         self._define(center=center, semi_axes=semi_axes, axes=axes)
@@ -76,13 +143,13 @@ class _Quadric(Set):
 
         Only the symmetric (or Hermitian) part of ``matrix`` counts, and it must be positive definite.
         """
-        matrix, center = _checks.array("matrix", matrix), _checks.array("center", center)
+        matrix, center = checks.array("matrix", matrix), checks.array("center", center)
         _square("matrix", matrix, center.size if center.ndim else None)
         matrix, shape = matrix + (matrix.conj().T / 2 - matrix / 2), center.shape or (len(matrix),)
         diagonal = matrix.diagonal().real
         try:
             factor = np.linalg.cholesky(matrix)  # its singular values are more accurate than the small eigenvalues
-            definite = (factor.diagonal().real > np.sqrt(4 * len(matrix) * _linear.EPSILON) * np.sqrt(diagonal)).all()
+            definite = (factor.diagonal().real > np.sqrt(4 * len(matrix) * EPSILON) * np.sqrt(diagonal)).all()
         except np.linalg.LinAlgError:
             definite = False
         if definite and np.count_nonzero(matrix) == len(matrix):
@@ -93,7 +160,7 @@ class _Quadric(Set):
                 return cls(center, 1 / values.reshape(shape), directions.T)
         raise ValueError("matrix is not positive definite, so it defines no ellipsoid")
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         center, n = layout.fit("center", self.center), layout.n
         semi_axes = Layout(layout.shape).fit("semi_axes", self.semi_axes).repeat(1 + layout.is_complex)
         shortest, longest = int(semi_axes.argmin()), float(semi_axes.max())
@@ -103,15 +170,17 @@ class _Quadric(Set):
         own_frame = (center, semi_axes, offset, least / semi_axes, semi_axes / least, shortest, longest)
         if self.axes is None:
             cost = 150.0 * n + 1000
-            return Kernel(self._function, layout, *own_frame, 0, None, None, work=n, cost=cost, size=2 * longest)
+            return Kernel(
+                self._kind, self._twin, layout, *own_frame, 0, None, None, work=n, cost=cost, size=2 * longest
+            )
         if len(self.axes) != layout.size:
             raise Misfit(f"its axes have {len(self.axes)} entries each")
         layout.fit("axes", self.axes[0].reshape(layout.shape))
         axes = _orthonormal(self.axes)
-        axes = _linear.realify(axes.conj()) if layout.is_complex else axes
+        axes = linear.realify(axes.conj()) if layout.is_complex else axes
         blur = math.sqrt(n) / 4  # the rounding of the rotations
         return Kernel(
-            self._function, layout, *own_frame, 1, axes, axes.T,
+            self._kind, self._twin, layout, *own_frame, 1, axes, axes.T,
             work=2 * offset.size, cost=(6.0 * n + 150) * n + 1000, condition=blur, size=(2 + blur) * longest,
         )  # fmt: skip
 
@@ -124,7 +193,7 @@ class EllipsoidSurface(_Quadric):
     Of several nearest points, it takes the one farthest along the first of its shortest axes.
     """
 
-    _function = "ellipsoid.surface"
+    _kind, _twin = Kind.ELLIPSOID_SURFACE, staticmethod(project_ellipsoid_surface)
 
 
 @public
@@ -134,4 +203,4 @@ class Ellipsoid(_Quadric):
     """
 
     is_convex = True
-    _function = "ellipsoid.solid"
+    _kind, _twin = Kind.ELLIPSOID, staticmethod(project_ellipsoid)

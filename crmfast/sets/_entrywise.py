@@ -2,24 +2,48 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from crmfast import _checks
-from crmfast._base import Set, public
-from crmfast._kernel import Kernel
-from crmfast._layout import Layout, Misfit
+from crmfast._core import Kind
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Set, public
+from crmfast._util import checks
+from crmfast._util.layout import Layout, Misfit
+from crmfast._util.sums import deliver, inverse_power
+from crmfast._util.types import Array, ArrayLike, Projection, Vector
 
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
 
-    from crmfast._checks import Array
+def _scaled(x: Vector) -> tuple[Vector, Vector]:
+    """The rows (re, im) of a complex point, each times a power of two after which it can be squared; those powers."""
+    pairs = x.reshape(-1, 2)
+    scale = inverse_power(abs(pairs).sum(axis=1))
+    return scale[:, None] * pairs, scale
+
+
+def modulus(x: Vector) -> Vector:
+    """The moduli of a complex point's entries."""
+    pairs, scale = _scaled(x)
+    moduli: Vector = np.sqrt((pairs * pairs).sum(axis=1)) / scale
+    return moduli
+
+
+def project_fixed(x: Vector, flags: Vector, values: Vector) -> Projection:
+    return deliver(x, np.where(flags, values, x))
+
+
+def project_signs(x: Vector, moduli: Vector) -> Projection:
+    return deliver(x, np.where(x < 0, 0 - moduli, moduli))
+
+
+def project_phases(x: Vector, moduli: Vector) -> Projection:
+    pairs = _scaled(x)[0]
+    pairs[~pairs.any(axis=1), 0] = 1
+    return deliver(x, (moduli[:, None] * (pairs / np.sqrt((pairs * pairs).sum(axis=1, keepdims=True)))).ravel())
 
 
 def read_mask(name: str, value: ArrayLike) -> Array:
     """A read-only boolean array. Zeros and ones will do."""
-    numbers = _checks.array(name, value, real=True)
+    numbers = checks.array(name, value, real=True)
     mask = np.array(numbers == 1)
     if (numbers != mask).any():
         stray = numbers[numbers != mask][0]
@@ -29,7 +53,7 @@ def read_mask(name: str, value: ArrayLike) -> Array:
 
 
 def read_moduli(value: ArrayLike) -> Array:
-    moduli = _checks.frozen("moduli", value, real=True)
+    moduli = checks.frozen("moduli", value, real=True)
     if (moduli < 0).any():
         raise ValueError(f"moduli has a negative entry ({moduli.min()}); they must be 0 or more")
     return moduli
@@ -48,7 +72,7 @@ class Fixed(Set):
     is_convex = is_affine = True
 
     def __init__(self, mask: ArrayLike, values: ArrayLike) -> None:
-        mask, values = read_mask("mask", mask), _checks.numbers("values", values)
+        mask, values = read_mask("mask", mask), checks.numbers("values", values)
         count = int(np.count_nonzero(mask))
         if values.shape not in ((), mask.shape, (count,)):
             hint = "; its transpose would fit" if values.shape == mask.shape[::-1] else ""
@@ -57,17 +81,19 @@ class Fixed(Set):
                 f"or hold one number for each of its {count} true entries{hint}"
             )
         values = np.where(mask, values, 0) if values.shape == mask.shape else values
-        values = _checks.array("values", values, empty=True).copy()
+        values = checks.array("values", values, empty=True).copy()
         values.flags.writeable = False
         self._define(mask=mask, values=values)
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         if self.mask.shape != layout.shape:
             raise Misfit(f"its mask has shape {self.mask.shape}")
         values = np.zeros(layout.shape, self.values.dtype)
         values[self.mask] = self.values[self.mask] if self.values.shape == layout.shape else self.values
         flags = np.repeat(self.mask, 1 + layout.is_complex).astype(float)
-        return Kernel("entrywise.fixed", layout, flags, layout.fit("array of values", values), splits=True)
+        return Kernel(
+            Kind.FIXED, project_fixed, layout, flags, layout.fit("array of values", values), thread_splittable=True
+        )
 
 
 @public
@@ -84,8 +110,8 @@ class Magnitudes(Set):
         self.is_convex = self.is_affine = not moduli.any()
         self._define(moduli=moduli)
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         moduli = Layout(layout.shape).fit("array of moduli", self.moduli)
         if layout.is_complex:
-            return Kernel("entrywise.phases", layout, moduli)
-        return Kernel("entrywise.signs", layout, moduli, splits=True)
+            return Kernel(Kind.PHASES, project_phases, layout, moduli)
+        return Kernel(Kind.SIGNS, project_signs, layout, moduli, thread_splittable=True)

@@ -2,41 +2,68 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from crmfast import _checks, _linear, _sparse
-from crmfast._base import Set, public
-from crmfast._kernel import Kernel
-from crmfast._layout import Layout, Misfit
+from crmfast._core import Kind
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Set, public
+from crmfast._util import checks, linear, matrices
+from crmfast._util.layout import Layout, Misfit
+from crmfast._util.norms import safe_norm, unit_row
+from crmfast._util.sums import deliver, dot, in_turn, norm, total
+from crmfast._util.types import Array, ArrayLike, Projection, Vector
 
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
 
-    from crmfast._checks import Array
+def project_hyperplane(x: Vector, normal: Vector, offset: float) -> Projection:
+    t = offset - dot(x, normal)
+    return x + t * normal, t * normal, abs(t)
+
+
+def project_halfspace(x: Vector, normal: Vector, offset: float) -> Projection:
+    t = np.minimum(offset - dot(x, normal), 0)
+    return x + t * normal, t * normal, -t
+
+
+def _combine(weights: Vector, rows: Vector) -> Vector:
+    return in_turn(weights[:, None] * rows) if len(rows) else np.zeros(rows.shape[1])
+
+
+def project_subspace(x: Vector, rows: Vector, count: int, anchor: Vector) -> Projection:
+    """The rows are orthonormal and lie along the set."""
+    return deliver(x, anchor + _combine(total(x * rows), rows))
+
+
+def project_affine(x: Vector, rows: Vector, count: int, levels: Vector) -> Projection:
+    """The rows are orthonormal and lie across the set."""
+    d = _combine(levels - total(x * rows), rows)
+    return x + d, d, norm(d)
 
 
 class _Plane(Set):
     normal: Array
     offset: float
     is_convex = True
-    _function: str
+    _kind: Kind
+    _twin: Callable[..., Projection]
 
     def __init__(self, normal: ArrayLike, offset: float) -> None:
-        normal, offset = _checks.frozen("normal", normal), _checks.number("offset", offset)
+        normal, offset = checks.frozen("normal", normal), checks.number("offset", offset)
         if normal.ndim == 0:
             raise ValueError("normal is a single number; it must be an array with the shape of a point")
-        if not normal.any():
-            raise ValueError("normal is all zeros, so it defines no hyperplane; give it a nonzero entry")
         self._define(normal=normal, offset=offset)
         self._kernel(Layout.of(normal))
 
-    def _bind(self, layout: Layout) -> Kernel:
-        normal, offset = _linear.unit_rows(layout.fit("normal", self.normal), self.offset)
-        if not np.isfinite(offset):
+    def _make_kernel(self, layout: Layout) -> Kernel:
+        normal, offset = unit_row(layout.fit("normal", self.normal), self.offset)
+        if normal is None:
+            raise ValueError("normal is all zeros, so it defines no hyperplane; give it a nonzero entry")
+        if not math.isfinite(offset):
             raise ValueError("offset is too large for this normal: the hyperplane lies beyond the range of float64")
-        return Kernel(self._function, layout, normal, float(offset), splits=True)
+        return Kernel(self._kind, self._twin, layout, normal, offset, thread_splittable=True)
 
 
 @public
@@ -44,27 +71,31 @@ class Hyperplane(_Plane):
     """The points with ``normal · x == offset``. For complex points the product is ``vdot(normal, x).real``."""
 
     is_affine = True
-    _function = "flat.hyperplane"
+    _kind, _twin = Kind.HYPERPLANE, staticmethod(project_hyperplane)
 
 
 @public
 class Halfspace(_Plane):
     """The points with ``normal · x <= offset``. For complex points the product is ``vdot(normal, x).real``."""
 
-    _function = "flat.halfspace"
+    _kind, _twin = Kind.HALFSPACE, staticmethod(project_halfspace)
 
 
-def _dense_kernel(layout: Layout, factors: _linear.Factors, rows_span: bool, point: Array) -> Kernel:
+def _dense_kernel(layout: Layout, factors: linear.Factors, rows_span: bool, point: Array) -> Kernel:
     """Project through the rows along the set or those across it, whichever are fewer."""
     rows = factors.basis if factors.complement is None else factors.complement
     products = rows @ point
+    twin: Callable[..., Projection]
     if rows_span == (factors.complement is None):
-        name, anchor = "flat.spanned", point - products @ rows
+        kind, twin, anchor = Kind.SUBSPACE, project_subspace, point - products @ rows
     else:
-        name, anchor = "flat.constrained", products
+        kind, twin, anchor = Kind.AFFINE, project_affine, products
     cost = (4.0 * len(rows) + 20) * layout.n + 200
-    size = _linear.norm(point)
-    return Kernel(name, layout, rows, len(rows), anchor, cost=cost, condition=factors.condition, size=size, splits=True)
+    size = safe_norm(point)
+    return Kernel(
+        kind, twin, layout, rows, len(rows), anchor,
+        cost=cost, condition=factors.condition, size=size, thread_splittable=True,
+    )  # fmt: skip
 
 
 def transposed(fits: bool, name: str) -> str:
@@ -80,25 +111,25 @@ class Subspace(Set):
     is_convex = is_affine = True
 
     def __init__(self, basis: ArrayLike, point: ArrayLike | None = None) -> None:
-        basis = _checks.frozen("basis", basis)
+        basis = checks.frozen("basis", basis)
         if basis.ndim < 2:
             raise ValueError(f"basis has shape {basis.shape}, but needs one row for each direction; write [direction]")
-        point = None if point is None else _checks.frozen("point", point)
+        point = None if point is None else checks.frozen("point", point)
         if point is not None and point.ndim and point.shape != basis.shape[1:]:
             hint = transposed(point.shape == basis.T.shape[1:], "basis")
             raise ValueError(f"point has shape {point.shape}, but the rows of basis have shape {basis.shape[1:]}{hint}")
         self._define(basis=basis, point=point)
         self._kernel(Layout(basis.shape[1:], np.iscomplexobj(basis) or (point is not None and np.iscomplexobj(point))))
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         if self.basis.shape[1:] != layout.shape:
             hint = transposed(self.basis.T.shape[1:] == layout.shape, "basis")
             raise Misfit(f"the rows of its basis have shape {self.basis.shape[1:]}{hint}")
         layout.fit("basis", self.basis[0])
         rows = self.basis.reshape(len(self.basis), -1)
-        rows = _linear.realify(rows.conj()) if layout.is_complex else rows
+        rows = linear.realify(rows.conj()) if layout.is_complex else rows
         point = layout.fit("point", np.zeros(()) if self.point is None else self.point)
-        return _dense_kernel(layout, _linear.factor(_linear.unit_rows(rows)[0]), True, point)
+        return _dense_kernel(layout, linear.factor(linear.unit_rows(rows)[0]), True, point)
 
 
 @public
@@ -113,28 +144,30 @@ class Affine(Set):
     is_convex = is_affine = True
 
     def __init__(self, matrix: Any, rhs: ArrayLike) -> None:
-        matrix, rhs = _sparse.read_matrix(matrix, "equation"), _checks.frozen("rhs", rhs)
+        matrix, rhs = matrices.read_matrix(matrix, "equation"), checks.frozen("rhs", rhs)
         if rhs.ndim and rhs.shape != matrix.shape[:1]:
             hint = transposed(rhs.shape == matrix.shape[1:], "matrix")
             raise ValueError(f"rhs has shape {rhs.shape}, but matrix has {matrix.shape[0]} rows{hint}")
         self._define(matrix=matrix, rhs=rhs)
         self._kernel(Layout(matrix.shape[1:], np.iscomplexobj(matrix) or np.iscomplexobj(rhs)))
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         m, n = self.matrix.shape
         if n != layout.size:
             raise Misfit(f"its matrix has {n} columns{transposed(m == layout.size, 'matrix')}")
         if np.iscomplexobj(self.matrix) and not layout.is_complex:
             raise Misfit("its matrix is complex, so the point must be complex too")
+        if not layout.is_vector:  # every shape shares one factorisation
+            return self._kernel(Layout((n,), layout.is_complex))
         rhs = Layout((m,), layout.is_complex).fit("rhs", self.rhs)
-        if _sparse.is_sparse(self.matrix):
-            from crmfast._factored import equations
+        if matrices.is_sparse(self.matrix):
+            from crmfast.sets._sparse_affine import equations_kernel
 
-            return equations(layout, self.matrix, rhs)
-        rows, levels = _linear.unit_rows(_linear.realify(self.matrix) if layout.is_complex else self.matrix, rhs)
-        _linear.check_levels(levels)
-        factors = _linear.factor(rows)
+            return equations_kernel(layout, self.matrix, rhs)
+        rows, levels = linear.unit_rows(linear.realify(self.matrix) if layout.is_complex else self.matrix, rhs)
+        linear.check_levels(levels)
+        factors = linear.factor(rows)
         reached = levels @ factors.left
         point = reached / factors.values @ factors.basis
-        _linear.check_missed(_linear.norm(levels - factors.left @ reached), levels, point, ~rows.any(axis=1))
+        linear.check_missed(safe_norm(levels - factors.left @ reached), levels, point, ~rows.any(axis=1))
         return _dense_kernel(layout, factors, False, point)

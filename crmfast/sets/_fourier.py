@@ -3,24 +3,76 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from crmfast import _checks
-from crmfast._base import Set, public
-from crmfast._kernel import Kernel
-from crmfast._layout import Layout, Misfit
-from crmfast._spectrum import Rescaler, mirrored
+from crmfast._core import Kind
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Set, public
+from crmfast._util import checks
+from crmfast._util.layout import Layout, Misfit
+from crmfast._util.sums import deliver
+from crmfast._util.types import Array, ArrayLike, Projection, Vector
+from crmfast.sets._custom import flat_python_kernel
 from crmfast.sets._entrywise import read_mask, read_moduli
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
-    from crmfast._checks import Array
 
 UNKNOWN = -1.0
 ROUNDING = 1e-10  # of the largest modulus: generous, as a far larger one that is unknown also left its rounding
+
+
+NOISE = 2.0**-51  # a coefficient up to this times the point's norm has no phase but what rounding gave it
+
+
+def mirrored(spectrum: Array) -> Array:
+    """The entries at the negatives of the frequencies."""
+    return np.roll(np.flip(spectrum), 1, tuple(range(spectrum.ndim))) if spectrum.ndim else spectrum
+
+
+class Rescaler:
+    """Projects flat points by ``numpy.fft``.
+
+    ``moduli`` is negative where it is unknown, and symmetric if points are real.
+    """
+
+    def __init__(self, layout: Layout, moduli: Array) -> None:
+        self.layout, self.shape, self.axes = layout, moduli.shape, tuple(range(moduli.ndim))
+        self.moduli = moduli if layout.is_complex else moduli[..., : moduli.shape[-1] // 2 + 1].copy()
+        self.unknown = np.nonzero(self.moduli < 0)
+        # The columns of a real transform that hold both a frequency and its negative, and where the negatives lie.
+        columns = [0] if moduli.shape[-1] % 2 else [0, moduli.shape[-1] // 2]
+        places = np.arange(self.moduli.size).reshape(self.moduli.shape)
+        self.paired = np.concatenate([places[..., column].ravel() for column in columns])
+        self.partners = np.concatenate([mirrored(places[..., column]).ravel() for column in columns])
+
+    def __call__(self, flat: Array) -> Array:
+        with np.errstate(all="ignore"):
+            square = np.einsum("i,i", flat, flat)
+            if 2.0**-400 < square < 2.0**400:
+                return self._project(flat, math.sqrt(square), 1.0)
+            scale = 2.0 ** -min(max(math.frexp(np.abs(flat).max())[1], -1022), 1022)
+            return self._project(scale * flat, float(np.linalg.norm(scale * flat)), scale)
+
+    def _project(self, flat: Array, size: float, scale: float) -> Array:
+        point: Array = flat.view(self.layout.dtype).reshape(self.shape)
+        spectrum = np.ascontiguousarray((np.fft.fftn if self.layout.is_complex else np.fft.rfftn)(point, norm="ortho"))
+        if not self.layout.is_complex:
+            entries = spectrum.reshape(-1)
+            entries[self.paired] = 0.5 * (entries[self.paired] + entries[self.partners].conj())
+        free, sizes = spectrum[self.unknown], np.abs(spectrum)
+        if sizes.min() <= NOISE * size:
+            zero = sizes <= NOISE * size
+            spectrum[zero] = sizes[zero] = 1
+        spectrum *= np.reciprocal(sizes, out=sizes)
+        spectrum *= self.moduli
+        spectrum[self.unknown] = free * (1 / scale)
+        inverse = np.fft.ifftn if self.layout.is_complex else np.fft.irfftn
+        return self.layout.flat(inverse(spectrum, self.shape, self.axes, norm="ortho"))
+
+
+def project_fourier(x: Vector, *arguments: Any) -> Projection:
+    """By the last argument, a `Rescaler`, which rounds differently from the compiled transform and its tables."""
+    return deliver(x, arguments[-1](x))
 
 
 @public
@@ -37,7 +89,7 @@ class FourierMagnitudes(Set):
 
     def __init__(self, moduli: ArrayLike, known: ArrayLike | None = None) -> None:
         if known is not None:
-            known, moduli = read_mask("known", known), _checks.numbers("moduli", moduli)
+            known, moduli = read_mask("known", known), checks.numbers("moduli", moduli)
             if known.shape != moduli.shape:
                 hint = "; its transpose would fit" if known.shape == moduli.shape[::-1] else ""
                 raise ValueError(f"known has shape {known.shape}, but moduli has shape {moduli.shape}{hint}")
@@ -46,7 +98,7 @@ class FourierMagnitudes(Set):
         self.is_convex = self.is_affine = not moduli.any()
         self._define(moduli=moduli, known=known)
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         if self.moduli.shape != layout.shape:
             raise Misfit(f"its moduli have shape {self.moduli.shape}")
         moduli = self.moduli if self.known is None else np.where(self.known, self.moduli, UNKNOWN)
@@ -54,10 +106,9 @@ class FourierMagnitudes(Set):
         rescaler, cost = Rescaler(layout, moduli), 10.0 * layout.n * math.log2(layout.n) + 200.0
         tables = _tables(moduli, layout.is_complex)
         if tables is None:
-            options = {"lanes": False, "calls_python": True}
-            return Kernel("callable.python", layout, rescaler, cost=10 * cost + 5e4, condition=1.0, **options)
+            return flat_python_kernel(layout, rescaler, cost=10 * cost + 5e4, condition=1.0)
         work = 2 * (8 * tables.shape[0] + tables.moduli.size)
-        return Kernel("fourier.magnitudes", layout, *tables, rescaler, work=work, cost=cost, condition=1.0, lanes=False)
+        return Kernel(Kind.FOURIER, project_fourier, layout, *tables, rescaler, work=work, cost=cost, condition=1.0)
 
 
 def _symmetric(moduli: Array) -> Array:
@@ -76,7 +127,7 @@ def _symmetric(moduli: Array) -> Array:
 
 
 class _Tables(NamedTuple):
-    """What kernels/_fourier.pyx needs. A banded array has the axes: band of 8 frequencies, column, frequency."""
+    """What _kernels/fourier.pxd needs. A banded array has the axes: band of 8 frequencies, column, frequency."""
 
     shape: Array  # two axes or more
     sizes: Array  # columns, frequencies kept of the first axis, further axes, roots, and whether there are twists

@@ -5,17 +5,66 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from crmfast import _checks
-from crmfast._base import Set, public
-from crmfast._kernel import Kernel
-from crmfast._layout import Layout, Misfit
+from crmfast._core import Kind
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Set, public
+from crmfast._util import checks
+from crmfast._util.layout import Layout, Misfit
+from crmfast._util.sums import deliver, scale_for, total
+from crmfast._util.types import Array, ArrayLike, Projection, Vector
+from crmfast.sets._entrywise import modulus
 
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
+
+def _shrink(values: Vector, wanted: float) -> Vector:
+    """The level is high + low, a sum that is kept without error."""
+    high, low, count, scale = np.fmax.reduce(values), -wanted, np.inf, scale_for(wanted)
+    for _ in range(128):
+        excess = (values - high) - low
+        above = np.float64(np.count_nonzero(excess > 0))
+        step = (total(np.where(excess > 0, scale * excess, 0)) - scale * wanted) / above / scale
+        if not (step > 0 and above < count):
+            break
+        count, low = above, low + step
+        part = (high + low) - high
+        high, low = high + low, (high - ((high + low) - part)) + (low - part)
+    excess = (values - high) - low
+    return np.where((excess > 0) & (excess > step), excess - step, 0)
+
+
+def project_simplex(x: Vector, wanted: float) -> Projection:
+    return deliver(x, _shrink(x, wanted))
+
+
+def project_l1_ball(x: Vector, center: Vector, radius: float, is_complex: bool) -> Projection:
+    e = x - center
+    sizes = abs(e)
+    if is_complex:
+        sizes[::2], sizes[1::2] = modulus(e), 0
+    if not total(sizes) > radius:
+        return deliver(x, x)
+    if not is_complex:
+        return deliver(x, center + np.sign(e) * _shrink(sizes, radius))
+    sizes[1::2] = -np.inf
+    shrunk = _shrink(sizes, radius)[::2].repeat(2) * (e / sizes[::2].repeat(2))
+    return deliver(x, center + np.where(e != 0, shrunk, 0))
+
+
+def project_sparse(x: Vector, kept: int, nonnegative: bool, is_complex: bool) -> Projection:
+    keys = modulus(x).repeat(2) if is_complex else x if nonnegative else abs(x)
+    largest = np.argsort(-keys, kind="stable")[:kept]
+    p = np.zeros_like(x)
+    p[largest] = np.where(keys[largest] > 0, x[largest], 0)
+    return deliver(x, p)
+
+
+def project_one_hot(x: Vector, groups: Array, count: int, choices: int) -> Projection:
+    p = np.zeros_like(x)
+    p[groups[np.arange(count), x[groups].argmax(axis=1)]] = 1
+    return deliver(x, p)
 
 
 @public
@@ -26,31 +75,33 @@ class Simplex(Set):
     is_convex = True
 
     def __init__(self, total: float = 1) -> None:
-        total = _checks.number("total", total, nonnegative=True)
+        total = checks.number("total", total, nonnegative=True)
         self.is_affine = total == 0
         self._define(total=total)
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         layout.require_real()
-        return Kernel("shrink.simplex", layout, self.total, size=self.total, cost=50.0 * layout.n + 200.0)
+        return Kernel(Kind.SIMPLEX, project_simplex, layout, self.total, size=self.total, cost=50.0 * layout.n + 200.0)
 
 
 @public
 class L1Ball(Set):
     """The points with ``abs(x - center).sum() <= radius``, real or complex."""
 
-    center: _checks.Array
+    center: Array
     radius: float
     is_convex = True
 
     def __init__(self, center: ArrayLike, radius: float) -> None:
-        center, radius = _checks.frozen("center", center), _checks.number("radius", radius, nonnegative=True)
+        center, radius = checks.frozen("center", center), checks.number("radius", radius, nonnegative=True)
         self.is_affine = radius == 0
         self._define(center=center, radius=radius)
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         center = layout.fit("center", self.center)
-        return Kernel("shrink.l1_ball", layout, center, self.radius, layout.is_complex, cost=50.0 * layout.n + 200.0)
+        return Kernel(
+            Kind.L1_BALL, project_l1_ball, layout, center, self.radius, layout.is_complex, cost=50.0 * layout.n + 200.0
+        )
 
 
 @public
@@ -65,15 +116,15 @@ class Sparse(Set):
     nonnegative: bool
 
     def __init__(self, k: int, nonnegative: bool = False) -> None:
-        k, nonnegative = _checks.integer("k", k), _checks.flag("nonnegative", nonnegative)
+        k, nonnegative = checks.integer("k", k), checks.flag("nonnegative", nonnegative)
         self.is_convex = self.is_affine = k == 0
         self._define(k=k, nonnegative=nonnegative)
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         if self.nonnegative:
             layout.require_real()
         kept = min(self.k, layout.size) * (1 + layout.is_complex)
-        return Kernel("largest.sparse", layout, kept, self.nonnegative, layout.is_complex, work=layout.n)
+        return Kernel(Kind.SPARSE, project_sparse, layout, kept, self.nonnegative, layout.is_complex, work=layout.n)
 
 
 @public
@@ -88,14 +139,14 @@ class OneHot(Set):
     def __init__(self, axis: int | Sequence[int]) -> None:
         several = isinstance(axis, Iterable) and not isinstance(axis, (str, bytes)) and getattr(axis, "ndim", 1) > 0
         listed: Any = axis if several else [axis]
-        self._axes = tuple(_checks.integer("axis", entry, least=-sys.maxsize) for entry in listed)
+        self._axes = tuple(checks.integer("axis", entry, least=-sys.maxsize) for entry in listed)
         if not self._axes:
             raise ValueError("axis is empty; name at least one axis")
         if len(set(self._axes)) < len(self._axes):
             raise ValueError(f"axis {self._axes} repeats an axis")
         self._define(axis=self._axes if several else self._axes[0])
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         ndim = len(layout.shape)
         if not all(-ndim <= axis < ndim for axis in self._axes):
             raise Misfit(f"its axis {self.axis} is out of range")
@@ -105,4 +156,4 @@ class OneHot(Set):
         places = np.arange(0, layout.n, 1 + layout.is_complex).reshape(layout.shape)
         choices = math.prod(layout.shape[axis] for axis in axes)
         groups = np.moveaxis(places, axes, range(-len(axes), 0)).reshape(-1, choices)
-        return Kernel("largest.one_hot", layout, groups, *groups.shape)
+        return Kernel(Kind.ONE_HOT, project_one_hot, layout, groups, *groups.shape)

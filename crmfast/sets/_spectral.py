@@ -5,17 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from crmfast import _checks
-from crmfast._base import Set, public
-from crmfast._kernel import Kernel
-from crmfast._layout import Layout, Misfit
-
-if TYPE_CHECKING:
-    from crmfast._checks import Array
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Set, public
+from crmfast._util import checks
+from crmfast._util.layout import Layout, Misfit
+from crmfast._util.types import Array
+from crmfast.sets._custom import flat_python_kernel
 
 
 def _lapack_kernel(layout: Layout, project: Callable[[Array], Array]) -> Kernel:
@@ -35,7 +33,7 @@ def _lapack_kernel(layout: Layout, project: Callable[[Array], Array]) -> Kernel:
         return np.full_like(flat, np.nan)
 
     cost = 5e4 + 30.0 * layout.n * min(layout.shape)
-    return Kernel("callable.python", layout, on_flat, cost=cost, condition=2.0, lanes=False, calls_python=True)
+    return flat_python_kernel(layout, on_flat, cost=cost, condition=2.0)
 
 
 def _gram(vectors: Array, weights: Array) -> Array:
@@ -79,7 +77,7 @@ class PSDCone(Set):
     def __init__(self) -> None:
         self._define()
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         if len(layout.shape) != 2 or layout.shape[0] != layout.shape[1]:
             raise Misfit("its points are square matrices")
         return _lapack_kernel(layout, _positive_part)
@@ -92,11 +90,11 @@ class Rank(Set):
     r: int
 
     def __init__(self, r: int) -> None:
-        r = _checks.integer("r", r)
+        r = checks.integer("r", r)
         self.is_convex = self.is_affine = r == 0
         self._define(r=r)
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _make_kernel(self, layout: Layout) -> Kernel:
         if len(layout.shape) != 2:
             raise Misfit("its points are matrices, with two axes")
         return _lapack_kernel(layout, partial(_truncate, self.r))

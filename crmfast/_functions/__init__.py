@@ -1,0 +1,1 @@
+"""Sets and problems that are given by the caller's functions."""

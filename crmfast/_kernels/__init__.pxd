@@ -1,0 +1,1 @@
+# The compiled projections, as inline code that _core.pyx includes. Their twins are beside their classes.

@@ -1,0 +1,60 @@
+# Projections that treat each entry by itself.
+
+from libc.math cimport sqrt
+
+from crmfast._core cimport Projector
+from crmfast._kernels.modulus cimport scale_of
+from crmfast._simd.vector cimport (
+    Space, W, clear_padding, deliver, entry, first, if_equal, if_less, last, norm, splat, vec
+)
+
+
+cdef inline int project_fixed(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                              vec *work) except -1 nogil:
+    """Arguments: a flag and a value for each entry."""
+    cdef const double *flags = self.arg[0].array
+    cdef const double *values = self.arg[1].array
+    cdef vec point, nearest
+    for j in range(first(s), last(s)):
+        point = x[j]
+        nearest = if_equal(entry(flags, j), splat(0.0), point, entry(values, j))
+        d[j] = nearest - point
+        p[j] = nearest
+    norm(s, d, length)
+    return 0
+
+
+cdef inline int project_signs(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                              vec *work) except -1 nogil:
+    """Argument: the moduli of a real point."""
+    cdef const double *moduli = self.arg[0].array
+    cdef vec point, nearest
+    for j in range(first(s), last(s)):
+        point = x[j]
+        nearest = if_less(point, splat(0.0), 0.0 - entry(moduli, j), entry(moduli, j))
+        d[j] = nearest - point
+        p[j] = nearest
+    norm(s, d, length)
+    return 0
+
+
+cdef inline int project_phases(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                               vec *work) except -1 nogil:
+    """Argument: the moduli of a complex point."""
+    cdef const double *moduli = self.arg[0].array
+    cdef const double *point = <const double *>x
+    cdef double *out = <double *>d
+    cdef double re, im, scale, size, wanted
+    cdef Py_ssize_t at
+    for i in range(s.n // 2):
+        wanted = moduli[i]
+        for k in range(W):
+            at = 2 * i * W + k
+            scale = scale_of(point[at], point[at + W])
+            re, im = scale * point[at], scale * point[at + W]
+            re = 1.0 if (re == 0.0) & (im == 0.0) else re
+            size = sqrt(re * re + im * im)
+            out[at], out[at + W] = wanted * (re / size), wanted * (im / size)
+    clear_padding(s, d)
+    deliver(s, x, p, d, length)
+    return 0

@@ -1,0 +1,1 @@
+"""Polyhedra, and the forms in which a problem with them is run."""

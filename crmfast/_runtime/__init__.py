@@ -1,0 +1,1 @@
+"""The Python objects around the compiled core: sets, methods, plans, solvers and results."""

@@ -1,0 +1,30 @@
+cimport cython
+
+from crmfast._core cimport MOST_ARGUMENTS, Core, Projector
+from crmfast._util.layout cimport Layout
+
+cdef struct Buffer:
+    double *data  # aligned to 64 bytes
+    void *raw  # either an allocation that begins with its size in doubles,
+    void *owner  # or an array
+
+cdef struct Extent:  # of an argument that was copied; any other has no axes
+    Py_ssize_t axes, rows, columns
+
+cdef Core *single_core() noexcept
+cdef int reserve(Buffer *buffer, Py_ssize_t doubles, bint zeroed) except -1
+cdef void release(Buffer *buffer, bint as_spare=*) noexcept
+
+
+@cython.final
+cdef class Kernel:
+    cdef Projector c
+    cdef readonly object twin
+    cdef readonly Layout layout
+    cdef Buffer memory
+    cdef Extent extents[MOST_ARGUMENTS]
+    cdef list held
+    cdef int count, depth
+
+    cdef object hold(self, Py_ssize_t position, argument)
+    cdef double apply(self, const double *x, double *p, double *d) except? -1

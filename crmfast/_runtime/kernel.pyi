@@ -1,0 +1,50 @@
+from collections.abc import Callable
+from typing import Any, Final, final
+
+from crmfast._core import Kind
+from crmfast._util.layout import Layout
+from crmfast._util.types import Array, Projection
+
+@final
+class Borrowed:
+    array: Final[Array]
+    def __new__(cls, array: Array) -> Borrowed: ...
+
+@final
+class Address:
+    value: Final[int]
+    def __new__(cls, value: int) -> Address: ...
+
+@final
+class Kernel:
+    kind: Final[Kind]
+    twin: Final[Callable[..., Projection]]
+    layout: Final[Layout]
+    args: Final[list[Any]]
+    address: Final[int]
+    work: Final[int]
+    cost: Final[float]
+    condition: Final[float]
+    size: Final[float]
+    inexact: Final[bool]
+    members: Final[int]
+    convex: Final[bool]
+    affine: Final[bool]
+    def __new__(
+        cls,
+        kind: Kind,
+        twin: Callable[..., Projection],
+        layout: Layout,
+        *args: object,
+        work: int = 0,
+        cost: float | None = None,
+        condition: float = 0.0,
+        size: float = 0.0,
+        inexact: bool = False,
+        members: int = 0,
+        convex: bool = False,
+        affine: bool = False,
+        thread_splittable: bool = False,
+        calls_python: bool = False,
+    ) -> Kernel: ...
+    def project(self, x: Array) -> Array: ...

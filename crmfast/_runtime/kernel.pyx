@@ -1,0 +1,284 @@
+"""The bridge from a set's Python class to its compiled projection."""
+
+cimport cython
+cimport numpy as cnp
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from cpython.ref cimport Py_DECREF, Py_INCREF
+from libc.string cimport memcpy, memset
+
+import numpy as np
+
+from crmfast import _core  # before any other build of it, which would take its name if that were free
+from crmfast._runtime import isa
+
+from crmfast._core cimport MOST_ARGUMENTS, MOST_KINDS, Core, Kind, Projector, project
+from crmfast._simd.vector cimport Space, W, padded, vec, whole
+from crmfast._util.layout cimport Layout
+
+cnp.import_array()
+
+cdef enum:
+    DEEPEST = 64  # of nested sets, each of which takes a piece of the C stack
+    SPARES = 4
+    LARGE_BUFFER = 1 << 19  # doubles; from here on NumPy's allocator asks for huge pages
+
+
+cdef Core *core = <Core *><size_t>isa.load_core(False)
+
+
+cdef Core *single_core() noexcept:
+    return core
+
+
+# The buffers that were last released. Without them a loop of middling solves spends most of its time in page faults,
+# as the C library hands their memory back to the system after each.
+cdef Buffer spares[SPARES]
+cdef int next_spare = 0
+
+
+cdef int reserve(Buffer *buffer, Py_ssize_t doubles, bint zeroed) except -1:
+    cdef cnp.npy_intp size = doubles + 7
+    cdef void *start
+    if doubles >= LARGE_BUFFER:
+        owner = cnp.PyArray_ZEROS(1, &size, cnp.NPY_DOUBLE, 0) if zeroed else (
+            cnp.PyArray_EMPTY(1, &size, cnp.NPY_DOUBLE, 0)
+        )
+        Py_INCREF(owner)
+        buffer.owner, start = <void *>owner, cnp.PyArray_DATA(owner)
+    else:
+        for i in range(SPARES):
+            if spares[i].raw != NULL and (<Py_ssize_t *>spares[i].raw)[0] == doubles:
+                start, spares[i].raw = spares[i].raw, NULL
+                break
+        else:
+            start = PyMem_Malloc((size + 1) * sizeof(double))
+        if start == NULL:
+            raise MemoryError()
+        buffer.raw, (<Py_ssize_t *>start)[0] = start, doubles
+        start = <double *>start + 1
+        if zeroed:
+            memset(start, 0, size * sizeof(double))
+    buffer.data = <double *>((<size_t>start + 63) & ~<size_t>63)
+    return 0
+
+
+cdef void release(Buffer *buffer, bint as_spare=True) noexcept:
+    global next_spare
+    if buffer.owner != NULL:
+        Py_DECREF(<object>buffer.owner)
+    elif not as_spare:
+        PyMem_Free(buffer.raw)
+    elif buffer.raw != NULL:
+        for i in range(SPARES):
+            if spares[i].raw == NULL:
+                break
+        else:
+            i = next_spare = (next_spare + 1) % SPARES
+            PyMem_Free(spares[i].raw)
+        spares[i] = buffer[0]
+    buffer[0] = Buffer(NULL, NULL, NULL)
+
+
+@cython.final
+cdef class Borrowed:
+    """Borrowed(array)\n--\n\nA contiguous array that a kernel takes as it is, through ``pointer``: no copy, no padding."""
+
+    cdef readonly cnp.ndarray array
+
+    def __cinit__(self, cnp.ndarray array not None):
+        if not array.flags.c_contiguous:
+            raise ValueError("array must be contiguous")
+        self.array = array
+
+
+@cython.final
+cdef class Address:
+    """Address(value)\n--\n\nAn address that a kernel takes through ``pointer``."""
+
+    cdef readonly size_t value
+
+    def __cinit__(self, size_t value):
+        self.value = value
+
+
+cdef inline bint holds_reals(argument) noexcept:
+    return isinstance(argument, cnp.ndarray) and not cnp.PyArray_ISINTEGER(<cnp.ndarray>argument)
+
+
+cdef inline Extent extent_of(cnp.ndarray array) noexcept:
+    return Extent(array.ndim, array.shape[0] if array.ndim == 2 else 1, array.shape[array.ndim - 1])
+
+
+cdef double *copy_rows(array, Extent extent, double *out) except NULL:
+    """Copy it row by row, each to a multiple of 8 doubles, and return where they end."""
+    cdef cnp.ndarray source = cnp.PyArray_FROMANY(array, cnp.NPY_DOUBLE, 1, 2, cnp.NPY_ARRAY_CARRAY_RO)
+    for row in range(extent.rows):
+        memcpy(out, <double *>source.data + row * extent.columns, extent.columns * sizeof(double))
+        out += padded(extent.columns)
+    return out
+
+
+@cython.final
+cdef class Kernel:
+    """A projection on points of one layout: the core's function of this ``kind``, its NumPy ``twin``, their arguments.
+
+    The twin is called with the flat point and ``args``. The C function finds argument i in ``self.arg[i]``:
+
+    - a float as ``value``, an int as ``count``; a `Borrowed` or an `Address` as ``pointer``;
+    - a vector or matrix of floats as ``array``, copied and padded; an integer array as ``index``;
+    - a tuple of kernels as ``parts``; anything else as a borrowed object in ``pointer``.
+
+    ``work`` is the scratch that one point needs, in doubles, and ``cost`` the rough number of operations.
+    ``condition`` and ``size`` widen the residual's allowance for rounding. ``inexact`` marks a step that may stop short
+    of the set. ``members`` makes it a family: see _core.pxd. ``thread_splittable`` says that it touches only the
+    entries first(s) to last(s), so that threads can share a point. A set overwrites ``convex`` and ``affine``.
+    """
+
+    def __cinit__(self, unsigned kind, twin, Layout layout not None, *args, Py_ssize_t work=0, cost=None,
+                  double condition=0.0, double size=0.0, bint inexact=False, Py_ssize_t members=0, bint convex=False,
+                  bint affine=False, bint thread_splittable=False, bint calls_python=False):
+        cdef Py_ssize_t doubles = 0
+        if len(args) > MOST_ARGUMENTS or kind >= MOST_KINDS or core.kernels[kind] == NULL:
+            raise ValueError(f"a kernel needs a row in the core's table, and at most {MOST_ARGUMENTS} arguments")
+        self.c.kind, self.twin, self.layout, self.held = <Kind>kind, twin, layout, [None] * len(args)
+        self.count, self.c.n, self.c.work, self.c.members = len(args), layout.n, padded(work), members
+        self.c.cost = 20.0 * layout.n + 200.0 if cost is None else cost
+        self.c.condition, self.c.size, self.c.inexact = condition, size, inexact
+        self.c.convex, self.c.affine, self.c.lanes = convex, affine, core.on_lanes[kind]
+        self.c.thread_splittable, self.c.calls_python = thread_splittable, calls_python
+        for i in range(len(args)):
+            if holds_reals(args[i]):
+                self.extents[i] = extent_of(<cnp.ndarray>args[i])
+                doubles += self.extents[i].rows * padded(self.extents[i].columns)
+        reserve(&self.memory, doubles, True)
+        cdef double *at = self.memory.data
+        for i in range(len(args)):
+            if self.extents[i].axes:
+                self.c.arg[i].array, at = at, copy_rows(args[i], self.extents[i], at)
+            else:
+                self.held[i] = self.hold(i, args[i])
+
+    def __dealloc__(self):
+        release(&self.memory, False)
+
+    cdef object hold(self, Py_ssize_t position, argument):
+        """Hand one argument to C, and return it as the twin gets it."""
+        cdef Kernel part
+        cdef cnp.ndarray table
+        if isinstance(argument, float):
+            self.c.arg[position].value = argument
+        elif isinstance(argument, (int, np.integer)):
+            self.c.arg[position].count = argument
+        elif isinstance(argument, Address):
+            self.c.arg[position].pointer = <void *>(<Address>argument).value
+            return argument.value
+        elif isinstance(argument, Borrowed):
+            self.c.arg[position].pointer = cnp.PyArray_DATA((<Borrowed>argument).array)
+            return argument.array
+        elif isinstance(argument, cnp.ndarray):
+            argument = np.array(argument, np.intp, order="C")
+            self.c.arg[position].pointer = cnp.PyArray_DATA(argument)
+        elif isinstance(argument, tuple):
+            table = np.empty(len(argument), np.uintp)
+            self.held.append(table)  # after the arguments
+            self.c.arg[position].parts = <const Projector **>cnp.PyArray_DATA(table)
+            for i, part in enumerate(argument):
+                self.c.arg[position].parts[i] = &part.c
+                self.c.cost += part.c.cost
+                self.c.condition, self.c.size = max(self.c.condition, part.c.condition), max(self.c.size, part.c.size)
+                self.c.inexact |= part.c.inexact
+                self.c.lanes &= part.c.lanes
+                self.c.thread_splittable &= part.c.thread_splittable
+                self.c.calls_python |= part.c.calls_python
+                self.depth = max(self.depth, part.depth + 1)
+            if self.depth > DEEPEST:
+                raise ValueError(f"sets are nested more than {DEEPEST} deep; flatten them")
+        else:
+            self.c.arg[position].pointer = <void *>argument
+        return argument
+
+    @property
+    def args(self):
+        """The arguments as the twin gets them. An array of floats is a read-only view of the kernel's copy."""
+        cdef cnp.npy_intp shape[2]
+        args = self.held[:self.count]
+        for i in range(self.count):
+            if self.extents[i].axes:
+                shape[:] = [self.extents[i].rows, padded(self.extents[i].columns)]
+                rows = cnp.PyArray_SimpleNewFromData(2, shape, cnp.NPY_DOUBLE, self.c.arg[i].pointer)
+                cnp.set_array_base(rows, self)
+                cnp.PyArray_CLEARFLAGS(rows, cnp.NPY_ARRAY_WRITEABLE)
+                args[i] = rows[0 if self.extents[i].axes == 1 else ..., :self.extents[i].columns]
+        return args
+
+    cdef double apply(self, const double *x, double *p, double *d) except? -1:
+        """Project one unpadded point, and return its distance. p or d may be NULL."""
+        cdef Space s = whole(self.c.n)
+        cdef Py_ssize_t block = padded(s.n)
+        cdef double length[2 * W]
+        cdef Buffer buffer = Buffer(NULL, NULL, NULL)
+        reserve(&buffer, 2 * block + self.c.work, self.c.members > 0)
+        cdef vec *point = <vec *>buffer.data
+        cdef vec *displacement = <vec *>(buffer.data + block)
+        cdef vec *work = <vec *>(buffer.data + 2 * block)
+        try:
+            memcpy(buffer.data, x, s.n * sizeof(double))
+            memset(buffer.data + s.n, 0, (block - s.n) * sizeof(double))
+            if self.c.cost < 1e5 or self.c.calls_python:
+                core.kernels[<int>self.c.kind](&self.c, &s, point, point, displacement, length, work)
+            else:
+                with nogil:
+                    core.kernels[<int>self.c.kind](&self.c, &s, point, point, displacement, length, work)
+            if p != NULL:
+                memcpy(p, point, s.n * sizeof(double))
+            if d != NULL:
+                memcpy(d, displacement, s.n * sizeof(double))
+        finally:
+            release(&buffer)
+        return length[W] if self.c.members else length[0]
+
+    def project(self, x):
+        """project(self, x)\n--\n\nThe projection of a flat point, which is not checked for NaN."""
+        cdef cnp.ndarray point = np.array(x, np.float64).reshape(self.c.n)
+        self.apply(<double *>point.data, <double *>point.data, NULL)
+        return point
+
+    @property
+    def kind(self):
+        return _core.Kind(<int>self.c.kind)
+
+    @property
+    def address(self):
+        return <size_t>&self.c
+
+    @property
+    def work(self):
+        return self.c.work
+
+    @property
+    def cost(self):
+        return self.c.cost
+
+    @property
+    def condition(self):
+        return self.c.condition
+
+    @property
+    def size(self):
+        return self.c.size
+
+    @property
+    def inexact(self):
+        return self.c.inexact
+
+    @property
+    def members(self):
+        return self.c.members
+
+    @property
+    def convex(self):
+        return self.c.convex
+
+    @property
+    def affine(self):
+        return self.c.affine

@@ -1,0 +1,44 @@
+cimport numpy as cnp
+
+from crmfast._core cimport Problem, Projector, Step, StepKind
+from crmfast._runtime.kernel cimport Kernel
+from crmfast._util.layout cimport Layout, same
+
+cdef class Frozen:
+    cdef readonly dict _arguments
+    cdef bint rewrites
+
+cdef class Set(Frozen):
+    cdef readonly bint _overrides_project
+    cdef Kernel cached_kernel  # the last one used
+    cdef Layout cached_layout
+    cdef dict other_kernels, derived
+    cdef Plan cached_plan
+
+    cdef double apply(self, cnp.ndarray point, double *p, double *d) except? -1
+
+cdef class Method(Frozen):
+    cdef StepKind kind
+    cdef bytes options
+
+    cdef int enter(self, Problem *problem, Step *step) except -1
+
+cdef class Plan:
+    cdef Problem problem  # without its limits
+    cdef Step step
+    cdef const Projector **sets
+    cdef readonly Layout layout
+    cdef readonly list kernels
+    cdef readonly Method method, runner
+    cdef readonly object form
+    cdef list sources  # if it is cached, the kernels of the caller's sets
+
+    cdef int build(self, Layout layout, list kernels, Method method, Method runner) except -1
+
+cdef Kernel kernel_of(sets, Py_ssize_t index, Layout layout, name, rows)
+cpdef list kernels_of(sets, Layout layout, name=*, rows=*)
+
+
+cdef inline Kernel cached(Set entry, Layout layout):
+    """The set's last kernel if it is for this layout, else None."""
+    return entry.cached_kernel if entry.cached_kernel is not None and same(entry.cached_layout, layout) else None

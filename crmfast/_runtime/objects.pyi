@@ -1,0 +1,54 @@
+from collections.abc import Sequence
+from typing import Any, ClassVar, Final, TypeVar
+
+from typing_extensions import disjoint_base
+
+from crmfast._core import StepKind
+from crmfast._runtime.kernel import Kernel
+from crmfast._util.layout import Layout
+from crmfast._util.types import Array, ArrayLike
+
+_T = TypeVar("_T")
+
+def public(cls: type[_T]) -> type[_T]: ...
+def kernels_of(sets: Sequence[Set], layout: Layout, name: str = "x0", rows: int | None = None) -> list[Kernel]: ...
+
+@disjoint_base
+class Frozen:
+    _arguments: Final[dict[str, Any]]
+    _rewrite: ClassVar[Any]
+    def __setstate__(self, state: tuple[dict[str, Any], dict[str, Any] | None]) -> None: ...
+    def _define(self, **arguments: object) -> None: ...
+
+@disjoint_base
+class Set(Frozen):
+    is_convex: bool
+    is_affine: bool
+    _overrides_project: Final[bool]
+    _derived_data: Final[dict[str, Any]]
+    def _make_kernel(self, layout: Layout) -> Kernel: ...
+    def _projection_failed(self) -> None: ...
+    def _kernel(self, layout: Layout) -> Kernel: ...
+    def project(self, x: ArrayLike) -> Array: ...
+    def reflect(self, x: ArrayLike) -> Array: ...
+    def distance(self, x: ArrayLike) -> float: ...
+    def contains(self, x: ArrayLike, atol: float = 1e-10, rtol: float = 1e-13) -> bool: ...
+
+@disjoint_base
+class Method(Frozen):
+    _step: ClassVar[StepKind | None]
+    def _options(self) -> tuple[Any, ...]: ...
+    def _refusal(self, index: int) -> str: ...
+    def __eq__(self, other: object, /) -> bool: ...
+    def __hash__(self) -> int: ...
+
+@disjoint_base
+class Plan:
+    layout: Final[Layout]
+    kernels: Final[list[Kernel]]
+    method: Final[Method]
+    runner: Final[Method]
+    form: Final[object]
+    def __init__(
+        self, layout: Layout, kernels: list[Kernel], method: Method, runner: Method | None = None, form: object = None
+    ) -> None: ...

@@ -1,0 +1,280 @@
+"""The base classes of sets and methods, and the plan that joins them."""
+
+cimport numpy as cnp
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from cpython.object cimport Py_TYPE, PyObject, PyTypeObject
+
+import copyreg
+import struct
+from functools import partial
+
+import numpy as np
+
+from crmfast._util import checks
+from crmfast._util.layout import Misfit
+
+from crmfast._core cimport MOST_KINDS, Core, Problem, Projector, Step, StepKind, project, reflect
+from crmfast._runtime.kernel cimport Kernel, single_core
+from crmfast._simd.vector cimport Space, distance, norm, padded, vec, whole
+from crmfast._steps.run cimport describe
+from crmfast._util.checks cimport checked
+from crmfast._util.layout cimport Layout, layout_of
+
+cdef extern from "Python.h":
+    int PyObject_GenericSetAttr(object, object, PyObject *) except -1
+    PyObject *class_attribute "_PyType_Lookup"(PyTypeObject *, object)  # borrowed, or NULL
+
+cnp.import_array()
+
+cdef const Core *core = single_core()
+
+
+def public(cls):
+    """public(cls)\n--\n\nMake pickles name the class as ``crmfast.Name``, so that its module is free to move."""
+    cls.__module__ = "crmfast"
+    return cls
+
+
+cdef str brief(value):
+    if hasattr(value, "nnz"):
+        return f"<sparse {value.dtype} matrix of shape {value.shape} with {value.nnz} nonzeros>"
+    if not isinstance(value, cnp.ndarray):
+        return repr(value)
+    return repr(value.tolist()) if value.size <= 16 else f"<{value.dtype} array of shape {value.shape}>"
+
+
+cdef class Frozen:
+    """An object that is its constructor's arguments: they are its attributes, its repr and its pickle."""
+
+    _rewrite = None  # or a method (sets, layout, method) that returns the `Plan` to run in place of the plain one
+
+    def __cinit__(self):
+        self.rewrites = class_attribute(Py_TYPE(self), "_rewrite") != <PyObject *>None
+
+    def _define(self, **arguments):
+        """_define(self, **arguments)\n--\n\nEnd the constructor: from here on nothing can be assigned."""
+        if self._arguments is not None:
+            raise AttributeError(f"{type(self).__name__} is immutable; make a new one")
+        for name, value in arguments.items():
+            found = class_attribute(Py_TYPE(self), name)
+            if found == NULL or not callable(getattr(type(self), name, None)):  # an argument must not hide a method
+                setattr(self, name, value)
+        self._arguments = arguments
+
+    def __setattr__(self, name, value):
+        if self._arguments is not None:
+            raise AttributeError(f"{type(self).__name__} is immutable; make a new one instead of setting {name}")
+        PyObject_GenericSetAttr(self, name, <PyObject *>value)
+
+    def __delattr__(self, name):
+        if self._arguments is not None:
+            raise AttributeError(f"{type(self).__name__} is immutable, so {name} cannot be deleted")
+        PyObject_GenericSetAttr(self, name, NULL)
+
+    def __reduce__(self):
+        if self._arguments is not None and type(self).__module__.partition(".")[0] == "crmfast":
+            return partial(type(self), **self._arguments), ()
+        # The caller's own subclass, whose constructor is unknown
+        return copyreg.__newobj__, (type(self),), (getattr(self, "__dict__", {}), self._arguments)
+
+    def __setstate__(self, state):
+        attributes, arguments = state
+        for name, value in attributes.items():
+            setattr(self, name, value)
+        if arguments is not None:
+            self._define(**arguments)
+
+    def __repr__(self):
+        if self._arguments is None:
+            return object.__repr__(self)
+        listed = ", ".join([f"{name}={brief(value)}" for name, value in self._arguments.items()])
+        return f"{type(self).__name__}({listed})"
+
+
+cdef class Set(Frozen):
+    """A closed set, known by its projection.
+
+    To make a set of your own, use `Custom`, or subclass this and define ``project``.
+    """
+
+    is_convex = False
+    is_affine = False
+
+    def __cinit__(self):
+        self._overrides_project = class_attribute(Py_TYPE(self), "project") != base_project
+
+    @property
+    def _derived_data(self):
+        """A dict for what a set works out from its arguments and keeps. It is never pickled."""
+        if self.derived is None:
+            self.derived = {}
+        return self.derived
+
+    def _make_kernel(self, layout):
+        """_make_kernel(self, layout)\n--\n\nThe `Kernel` for points of this layout, or a `Misfit`."""
+        raise TypeError(f"{type(self).__name__} defines no projection; give it a method project(x), or use Custom")
+
+    def _projection_failed(self):
+        """_projection_failed(self)\n--\n\nRaise an error, if the caller of ``project`` must not get NaN."""
+
+    def _kernel(self, Layout layout not None):
+        """_kernel(self, layout)\n--\n\n`_make_kernel`, once for each layout until a point of another size comes."""
+        cdef Kernel kernel = cached(self, layout)
+        if kernel is not None:
+            return kernel
+        if self.other_kernels is None or (kernel := self.other_kernels.get(layout)) is None:
+            kernel = <Kernel?>self._make_kernel(layout)
+            kernel.c.convex, kernel.c.affine = self.is_convex, self.is_affine
+        earlier, earlier_layout = self.cached_kernel, self.cached_layout
+        self.cached_kernel, self.cached_layout = kernel, layout
+        if earlier is not None:
+            others = self.other_kernels or {}
+            others[earlier_layout] = earlier
+            self.other_kernels = others if earlier_layout.size == layout.size else None
+        return kernel
+
+    cdef double apply(self, cnp.ndarray point, double *p, double *d) except? -1:
+        cdef double apart = kernel_of((self,), 0, layout_of(point), "x", None).apply(<double *>point.data, p, d)
+        if apart != apart:
+            self._projection_failed()
+        return apart
+
+    def project(self, x):
+        """project(self, x)\n--\n\nA nearest point of the set. Ties always go the same way."""
+        cdef cnp.ndarray point = checked("x", x)
+        cdef cnp.ndarray p = cnp.PyArray_EMPTY(point.ndim, point.shape, cnp.PyArray_TYPE(point), 0)
+        self.apply(point, <double *>p.data, NULL)
+        return p
+
+    def reflect(self, x):
+        """reflect(self, x)\n--\n\n2 project(x) - x."""
+        cdef cnp.ndarray point = checked("x", x)
+        if self._overrides_project:
+            return 2 * np.asarray(self.project(point.copy())) - point
+        cdef cnp.ndarray d = np.empty_like(point)
+        self.apply(point, NULL, <double *>d.data)
+        d *= 2
+        d += point
+        return d
+
+    def distance(self, x):
+        """distance(self, x)\n--\n\nThe Euclidean distance from x to the set."""
+        cdef cnp.ndarray point = checked("x", x)
+        if self._overrides_project:
+            return length(self.project(point.copy()) - point)
+        return self.apply(point, NULL, NULL)
+
+    def contains(self, x, atol=1e-10, rtol=1e-13):
+        """contains(self, x, atol=1e-10, rtol=1e-13)\n--\n\nWhether distance(x) <= atol + rtol * norm(x)."""
+        atol, rtol = checks.number("atol", atol, nonnegative=True), checks.number("rtol", rtol, nonnegative=True)
+        point = checked("x", x)
+        return self.distance(point) <= atol + rtol * length(point)
+
+
+cdef PyObject *base_project = class_attribute(<PyTypeObject *>Set, "project")
+
+
+cdef double length(point) except? -1:
+    flat = Layout.of(np.asarray(point)).flat(point)
+    cdef Space s = whole(flat.size)
+    cdef cnp.ndarray block = np.zeros(padded(s.n))
+    cdef double result
+    block[:s.n] = flat
+    norm(&s, <vec *>block.data, &result)
+    return result
+
+
+cdef Kernel kernel_of(sets, Py_ssize_t index, Layout layout, name, rows):
+    """The kernel of sets[index] for the argument `name`, which is a point of this layout or so many rows of them."""
+    cdef Set entry = <Set?>sets[index]
+    cdef Kernel kernel = cached(entry, layout)
+    try:
+        return entry._kernel(layout) if kernel is None else kernel
+    except Misfit as misfit:
+        cause = str(misfit)
+    shape = layout.shape if rows is None else (rows, *layout.shape)
+    label = f"{'the' if name == 'x' else f'sets[{index}], the'} {type(entry).__name__}"
+    try:
+        for other in sets:
+            other._make_kernel(Layout(shape[::-1][rows is not None:], layout.is_complex))
+        cause += f"; the transpose of {name} would fit"
+    except ValueError:
+        pass
+    raise ValueError(f"{name} has shape {shape}, which does not fit {label}: {cause}")
+
+
+cpdef list kernels_of(sets, Layout layout, name="x0", rows=None):
+    return [kernel_of(sets, i, layout, name, rows) for i in range(len(sets))]
+
+
+cdef class Method(Frozen):
+    """A way of stepping towards the intersection. Methods are immutable, and equal if their arguments are."""
+
+    _step = None  # the StepKind of its compiled step and its twin
+
+    def _options(self):
+        """_options(self)\n--\n\nWhat the twin gets, and the step as a struct: numbers, or objects with an address."""
+        return tuple(self._arguments.values())
+
+    def _refusal(self, index):
+        """_refusal(self, index)\n--\n\nWhy its step cannot work on ``sets[index]``."""
+        return f"method {type(self).__name__} cannot work on sets[{index}]"
+
+    cdef int enter(self, Problem *problem, Step *step) except -1:
+        """Complete a problem that has its sets, and set up this method's step for it."""
+        if self.options is None:
+            if self._step is None or self._arguments is None:
+                raise TypeError(f"method {type(self).__name__} defines no step; use one of crmfast's, such as CRM()")
+            self.kind = <StepKind><int>self._step
+            options = b"".join([
+                struct.pack("P", value.address) if hasattr(value, "address") else struct.pack("d", value)
+                for value in self._options()
+            ])
+            if not 0 <= <int>self.kind < MOST_KINDS or core.steps[<int>self.kind].setup == NULL or (
+                (<size_t>len(options) + 7) // 8 != (core.steps[<int>self.kind].options_size + 7) // 8
+            ):
+                raise TypeError(f"method {type(self).__name__} has options that its step does not take")
+            if self.options is None:  # else another thread has come first, and may be using its own
+                self.options = options
+        problem.step_kind, problem.options = self.kind, <const char *>self.options
+        core.set_up(problem, step)
+        if step.refused:
+            raise ValueError(self._refusal(step.refused - 1))
+        problem.cost += step.overhead
+        problem.lanes &= not step.one_point
+        problem.thread_splittable &= not step.one_thread
+        return 0
+
+    def __eq__(self, other):
+        return type(self) is type(other) and self._arguments == other._arguments
+
+    def __hash__(self):
+        return hash((type(self), tuple((self._arguments or {}).items())))
+
+
+cdef class Plan:
+    """Plan(layout, kernels, method, runner=None, form=None)\n--\n
+    What is run for a call: kernels, a step with its options, and any shortcut. It never changes.
+
+    A result names ``method``, which is the caller's. Where the step of ``runner`` takes its place, ``form`` tells
+    whether a stored state fits it.
+    """
+
+    def __init__(self, Layout layout not None, kernels, Method method not None, Method runner=None, form=None):
+        self.build(layout, list(kernels), method, method if runner is None else runner)
+        self.form = form
+
+    def __dealloc__(self):
+        PyMem_Free(self.sets)
+
+    cdef int build(self, Layout layout, list kernels, Method method, Method runner) except -1:
+        if not kernels or (len(kernels) == 1 and not (<Kernel?>kernels[0]).c.members):
+            raise ValueError("sets has only one set; give at least two, or call its project method")
+        self.layout, self.kernels, self.method, self.runner = layout, kernels, method, runner
+        self.sets = <const Projector **>PyMem_Malloc(len(kernels) * sizeof(void *))
+        if self.sets == NULL:
+            raise MemoryError()
+        for i in range(len(kernels)):
+            self.sets[i] = &(<Kernel?>kernels[i]).c
+        describe(&self.problem, self.sets, len(kernels))
+        return runner.enter(&self.problem, &self.step)

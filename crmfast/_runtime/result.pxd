@@ -1,0 +1,23 @@
+cimport cython
+
+from crmfast._runtime.kernel cimport Buffer
+
+
+@cython.final
+@cython.no_gc
+cdef class Result:
+    cdef readonly object x
+    cdef readonly double residual
+    cdef readonly long long iterations, projections
+    cdef readonly object history
+    cdef int code
+    cdef object last  # the iterate, or None while it is still the first block of `memory`
+    cdef object state
+    # A solver leaves its own memory here, and `_state` is made from it only if it is asked for.
+    cdef object method, form
+    cdef Buffer memory
+    cdef Py_ssize_t n  # the doubles in a point
+    cdef Py_ssize_t blocks, numbers  # kept by the general loop: so many blocks, and then the stored tally
+    cdef bint has_start  # a shortcut left the start in the second block
+
+    cdef object copy_blocks(self, Py_ssize_t first, Py_ssize_t count)

@@ -1,0 +1,31 @@
+from typing import Any, Final, final
+
+from crmfast._runtime.history import History
+from crmfast._util.types import Array, ArrayLike
+
+STATE_VERSION: int
+STATUSES: tuple[str, ...]
+
+@final
+class Result:
+    def __init__(
+        self,
+        x: ArrayLike,
+        residual: float,
+        status: str,
+        iterations: int,
+        projections: int,
+        iterate: ArrayLike,
+        history: History | None = None,
+        _state: dict[str, Any] | None = None,
+    ) -> None: ...
+    x: Final[Array]
+    residual: Final[float]
+    converged: Final[bool]
+    status: Final[str]
+    message: Final[str]
+    iterations: Final[int]
+    projections: Final[int]
+    iterate: Final[Array]
+    history: Final[History | None]
+    _state: Final[dict[str, Any] | None]

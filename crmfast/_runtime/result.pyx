@@ -1,0 +1,112 @@
+"""What a solve returns."""
+
+cimport cython
+cimport numpy as cnp
+from cpython.object cimport PyTypeObject
+from libc.string cimport memcpy
+
+import numpy as np
+
+from crmfast._core cimport CONVERGED
+from crmfast._runtime.kernel cimport release
+from crmfast._simd.vector cimport padded
+
+cnp.import_array()
+
+# The format of `_state`. Its "tally" is what `exchange` in _steps/run.pxd writes, and its "blocks" are the iterate's and
+# then the step's saved ones. A change to either needs a new version, and a migration from this one.
+STATE_VERSION = 1
+STATUSES = ("running", "converged", "max_iter", "stalled", "diverged", "nonfinite", "stopped")
+cdef dict MESSAGES = {
+    "converged": "x is within the tolerance of every set.",
+    "max_iter": "The steps ran out. Pass this result as x0 to go on, or try another start.",
+    "stalled": "The residual stopped falling. The sets may not meet, the tolerance may be below what rounding allows, "
+               "or another start or method may be needed.",
+    "diverged": "The iterate grew without bound. Try method='auto', or another start.",
+    "nonfinite": "A projection or the iterate was not finite. Check any custom projection, or rescale the problem.",
+    "stopped": "The callback ended the run. Pass this result as x0 to go on.",
+}
+
+
+@cython.final
+@cython.no_gc
+@cython.freelist(8)
+cdef class Result:
+    """Result(x, residual, status, iterations, projections, iterate, history=None, _state=None)\n--\n
+    The outcome of a run. Given as ``x0``, it continues that run.
+
+    ``x`` is the best point seen in the first set, and ``residual`` bounds its distance to each set, rounding included.
+    ``iterate`` is the last point that the method evaluated.
+    """
+
+    def __init__(self, x, residual, status, iterations, projections, iterate, history=None, _state=None):
+        if status not in MESSAGES:
+            raise ValueError(f"status {status!r} is unknown; it is one of {', '.join(MESSAGES)}")
+        if self.x is not None:
+            raise AttributeError("Result is immutable; make a new one")
+        self.x, self.last = np.asarray(x), np.asarray(iterate)
+        self.residual, self.code = residual, STATUSES.index(status)
+        self.iterations, self.projections, self.history, self.state = iterations, projections, history, _state
+
+    def __dealloc__(self):
+        release(&self.memory)
+
+    cdef object copy_blocks(self, Py_ssize_t first, Py_ssize_t count):
+        cdef cnp.ndarray flat = np.empty((count, self.n), np.float64)
+        for b in range(count):
+            memcpy(<double *>flat.data + b * self.n, self.memory.data + (first + b) * padded(self.n), 8 * self.n)
+        if self.x.nbytes != 8 * self.n:  # the caller has resized x in place
+            return flat
+        return flat.view(self.x.dtype).reshape((count, *self.x.shape))
+
+    @property
+    def iterate(self):
+        if self.last is None and self.memory.data != NULL:
+            self.last = self.copy_blocks(0, 1)[0, ...]
+        return self.last
+
+    @property
+    def status(self):
+        return STATUSES[self.code]
+
+    @property
+    def converged(self):
+        return self.code == CONVERGED
+
+    @property
+    def message(self):
+        """A sentence on how the run ended, and what to try if it failed."""
+        return MESSAGES[self.status]
+
+    @property
+    def _state(self):
+        """What continuing needs beyond the iterate: the method, and its memory or else the start to run again from."""
+        cdef cnp.ndarray tally
+        if self.method is None:
+            return self.state
+        state = {"version": STATE_VERSION, "method": self.method}
+        if self.form is not None:
+            state["form"] = self.form
+        if self.has_start:
+            state["start"] = self.copy_blocks(1, 1)[0, ...]
+        elif self.blocks:
+            tally = np.empty(self.numbers)
+            memcpy(tally.data, self.memory.data + self.blocks * padded(self.n), 8 * self.numbers)
+            state["blocks"], state["tally"] = self.copy_blocks(0, self.blocks), tally
+        return state
+
+    def __reduce__(self):
+        return Result, (
+            self.x, self.residual, self.status, self.iterations, self.projections, self.iterate, self.history,
+            self._state,
+        )
+
+    def __repr__(self):
+        x = np.array2string(np.asarray(self.x), separator=", ", threshold=12)
+        return (
+            f"Result(status={self.status!r}, residual={self.residual:.3g}, iterations={self.iterations}, "
+            f"projections={self.projections}, x={x})"
+        )
+
+
+(<PyTypeObject *>Result).tp_name = "crmfast.Result"  # what `public` does, for an extension type

@@ -1,0 +1,17 @@
+from typing import Final, final
+
+from crmfast._runtime.objects import Plan
+from crmfast._util.types import Array
+
+@final
+class Solver: ...
+
+@final
+class Worker:
+    cost: Final[float]
+    calls_python: Final[bool]
+    def __new__(
+        cls, plan: Plan, limits: tuple[float, float, int], starts: Array, results: tuple[Array, ...]
+    ) -> Worker: ...
+    def take(self, first: int, end: int) -> None: ...
+    def work(self) -> bool: ...

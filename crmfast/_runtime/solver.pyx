@@ -1,0 +1,377 @@
+"""The driver: it holds the memory of a run and calls the core, with the GIL released and an eye on Ctrl-C."""
+
+cimport cython
+cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport INFINITY
+from libc.stdint cimport int64_t
+from libc.string cimport memchr, memcpy, memset
+
+import numpy as np
+
+from crmfast._runtime import isa
+
+from crmfast._core cimport ALONE, CONVERGED, RUNNING, Batch, Core, Problem, Progress, Run, Shortcut
+from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
+from crmfast._runtime.objects cimport Method, Plan
+from crmfast._runtime.result cimport Result
+from crmfast._simd.vector cimport (
+    CHUNK, MOST_SUMS, PointThreads, Space, block_size, padded, run_threads, seconds, vec, wait, whole
+)
+from crmfast._steps.run cimport begin, exchange, kept_doubles, lay_out, scratch_doubles, stored_size, write_point
+from crmfast._util.checks cimport Limits, all_finite
+
+cnp.import_array()
+
+cdef enum:
+    LONGEST = 32  # beyond this a point fills the vectors by itself, and lanes only crowd the cache
+    FEWEST = 12  # starts that are worth the lanes
+
+# Work is counted in the operations of Problem.cost, of which a core does some 10¹⁰ a second.
+cdef double BRIEF = 2e5  # too little to be worth releasing the GIL, or looking at the clock
+cdef double SHARED = 1e6  # a step's work that is worth one more thread
+cdef double PATIENCE = 0.05  # seconds between looks at the signals
+
+cdef const Core *single = single_core()
+cdef const Core *on_lanes = NULL  # loaded on first use
+cdef int teams = 0  # of threads that share a point, at work in this process; a second would only fight for cores
+
+
+cdef int require(Py_ssize_t doubles, Solver solver, what, advice) except -1:
+    if doubles > 1 << 23:
+        from crmfast._util import memory
+        what = what or f"{solver.plan.method!r} on {solver.problem.count} sets of {solver.problem.n} entries"
+        memory.require(doubles, what, advice)
+    return 0
+
+
+# Threads that share one point
+
+ctypedef struct Shared:
+    PointThreads threads
+    Space space
+    Run *run  # either so many steps of a run,
+    Py_ssize_t steps
+    double *states  # room for the step's state on each thread
+    const Problem *problem  # or a shortcut
+    Shortcut shortcut
+    Batch *batch
+    double *memory
+
+
+cdef int threads_for(const Problem *problem, threads) except -1:
+    cdef Py_ssize_t pieces = 64 if problem.members > problem.count else problem.n // CHUNK  # a family shares out rows
+    if not problem.thread_splittable or problem.cost < 2 * SHARED or pieces < 2:
+        return 1
+    worthwhile = <int>min(problem.cost / SHARED, pieces, 64)
+    return min(worthwhile, isa.cores(), worthwhile if threads is None else threads)
+
+
+cdef void take_share(void *argument, int rank) noexcept nogil:
+    cdef Shared *shared = <Shared *>argument
+    cdef Space s = shared.space
+    cdef Py_ssize_t chunks = (s.n + CHUNK - 1) // CHUNK
+    cdef Run mine
+    s.threads, s.rank = &shared.threads, rank
+    s.lo = chunks * rank // shared.threads.size * CHUNK
+    s.hi = min(chunks * (rank + 1) // shared.threads.size * CHUNK, s.hi)
+    if shared.run == NULL:
+        shared.shortcut(shared.problem, &s, shared.batch, shared.memory)
+        return
+    mine = shared.run[0]
+    cdef size_t size = mine.step.state_size * sizeof(double)
+    mine.space, mine.state = s, shared.states + rank * padded(mine.step.state_size)
+    memcpy(mine.state, shared.run.state, size)
+    wait(&shared.threads)
+    single.advance(&mine, shared.steps)  # sets that split cannot raise
+    if rank == 0:
+        mine.space, mine.state = shared.space, <double *>memcpy(shared.run.state, mine.state, size)
+        shared.run[0] = mine
+
+
+cdef int work_together(Shared *shared, int threads) except -1:
+    global teams
+    cdef Py_ssize_t board = MOST_SUMS * (shared.space.n // CHUNK + 1)
+    cdef Buffer boards = Buffer(NULL, NULL, NULL)
+    cdef int wanted = 1 if teams else threads
+    reserve(&boards, 2 * board + (0 if shared.run == NULL else wanted * padded(shared.run.step.state_size)), False)
+    shared.states = boards.data + 2 * board
+    shared.threads.boards[0], shared.threads.boards[1] = boards.data, boards.data + board
+    teams += 1
+    with nogil:
+        run_threads(&shared.threads, wanted, take_share, shared)
+    teams -= 1
+    release(&boards)
+    return 0
+
+
+# The fused shortcuts
+
+cdef Result try_shortcut(const Problem *problem, Shortcut shortcut, Method method, start, threads):
+    """The result of a run that a shortcut sees through, else None."""
+    cdef cnp.ndarray point = start
+    cdef Result result = Result.__new__(Result)
+    cdef Space s = whole(problem.n)
+    cdef int64_t counts[2]
+    cdef signed char status = RUNNING
+    cdef Shared shared
+    cdef int team = 1
+    result.has_start = single.steps[<int>problem.step_kind].remembers  # then continuing means running it again
+    reserve(&result.memory, (1 + result.has_start) * s.hi, False)
+    result.x = cnp.PyArray_SimpleNew(point.ndim, point.shape, cnp.PyArray_TYPE(point))
+    cdef Batch batch = Batch(
+        <const double *>point.data, <double *>cnp.PyArray_DATA(result.x), NULL, &result.residual, &counts[0],
+        &counts[1], &status, 0, 1, 0
+    )
+    if problem.cost < BRIEF:
+        shortcut(problem, &s, &batch, result.memory.data)
+    elif (team := threads_for(problem, threads)) == 1:
+        with nogil:
+            shortcut(problem, &s, &batch, result.memory.data)
+    else:
+        shared.space, shared.run, shared.problem = s, NULL, problem
+        shared.shortcut, shared.batch, shared.memory = shortcut, &batch, result.memory.data
+        work_together(&shared, team)
+    if status != CONVERGED:
+        return None
+    if result.has_start:
+        memcpy(result.memory.data + s.hi, point.data, s.n * sizeof(double))
+    result.n = s.n
+    result.code, result.iterations, result.projections, result.method = CONVERGED, counts[0], counts[1], method
+    return result
+
+
+# The general loop
+
+cdef Solver make_solver(Plan plan, Limits limits, threads, bint lanes=False):
+    """It needs `reset` or `take` before it can run. On lanes, only `take` will do."""
+    global on_lanes
+    cdef Solver self = Solver.__new__(Solver)
+    cdef Run *run = &self.one
+    cdef Py_ssize_t block = padded(plan.problem.n), kept
+    advice = "method='crm' keeps one point for all sets" if plan.step.blocks > 1 else "use a larger machine"
+    self.plan, self.problem, self.threads = plan, plan.problem, threads_for(&plan.problem, threads)
+    self.problem.atol, self.problem.rtol, self.problem.max_iter = limits.atol, limits.rtol, limits.max_iter
+    if lanes and on_lanes == NULL:
+        on_lanes = <const Core *><size_t>isa.load_core(True)
+    self.core = on_lanes if lanes else single
+    self.brief = max(<Py_ssize_t>(BRIEF / (self.problem.cost * self.core.width)), 1)
+    if lanes:
+        kept = on_lanes.open_lanes(&self.problem, NULL)
+        require(kept, self, None, advice)
+        reserve(&self.kept, kept, True)
+        on_lanes.open_lanes(&self.problem, self.kept.data)
+        return self
+    run.step = plan.step
+    begin(run, &self.problem)
+    kept = kept_doubles(run) + stored_size(&run.step)
+    require(kept + 2 * block + scratch_doubles(run), self, None, advice)
+    reserve(&self.kept, kept, True)
+    reserve(&self.answers, 2 * block, False)
+    reserve(&self.scratch, scratch_doubles(run), False)
+    lay_out(run, self.kept.data, self.answers.data, self.scratch.data)
+    if self.problem.members > self.problem.count:
+        memset(run.work, 0, self.problem.work * sizeof(double))
+    return self
+
+
+cdef Solver start_solver(Plan plan, Limits limits, start, threads):
+    cdef Solver self = make_solver(plan, limits, threads)
+    self.start = start
+    self.reset(<const double *>cnp.PyArray_DATA(start))
+    return self
+
+
+@cython.final
+@cython.no_gc
+@cython.freelist(4)
+cdef class Solver:
+    """Runs a plan on the general loop: from one start, whose run it then holds, or from rows of starts."""
+
+    def __dealloc__(self):
+        release(&self.kept)
+        release(&self.answers)
+        release(&self.scratch)
+        release(&self.shadows)
+
+    cdef void reset(self, const double *x0) noexcept nogil:
+        """Begin a run at x0."""
+        cdef Run *run = &self.one
+        if self.is_used:
+            memset(run.x, 0, kept_doubles(run) * sizeof(double))
+        for b in range(run.step.blocks):
+            memcpy(run.x + b * block_size(&run.space), x0, run.space.n * sizeof(double))
+        memset(&run.progress, 0, sizeof(Progress))
+        memset(run.state, 0, run.step.state_size * sizeof(double))
+        run.progress.best[0], run.live[0], run.status[0] = INFINITY, 1.0, RUNNING
+        run.started, run.endless, self.is_used, self.rows.starts = False, False, True, NULL
+
+    cdef void take(self, Batch rows) noexcept nogil:
+        """Begin on these rows, which get the results. On lanes, any earlier ones must be done."""
+        self.rows, self.is_used, self.one.live[0] = rows, True, 0.0
+
+    cdef int work_briefly(self) except -1 nogil:
+        if self.rows.starts == NULL:
+            single.advance(&self.one, self.brief)
+            return self.one.status[0] != RUNNING
+        return self.core.run_lanes(&self.one if self.core == single else <Run *>self.kept.data, &self.rows, self.brief)
+
+    cdef int run(self) except -1 nogil:
+        """Work on this thread until all is done or it is time to look at the signals. Return whether it is done."""
+        cdef double deadline = seconds() + PATIENCE if self.problem.cost > BRIEF else 0.0
+        while not self.work_briefly():
+            if deadline == 0.0:  # a short run never reads the clock
+                deadline = seconds() + PATIENCE
+            elif seconds() > deadline:
+                return False
+        return True
+
+    cdef int run_awhile(self) except -1:
+        """`run`, with the GIL released where that pays, and then a look at the signals."""
+        cdef bint done = False
+        if self.threads > 1:
+            self.advance(1 + <Py_ssize_t>(2000 * BRIEF / self.problem.cost))
+            return self.one.status[0] != RUNNING
+        if self.problem.calls_python:
+            done = self.run()
+        elif self.rows.starts == NULL and not self.one.started and self.problem.cost <= BRIEF:
+            done = self.work_briefly()
+        else:
+            with nogil:
+                done = self.run()
+        PyErr_CheckSignals()
+        return done
+
+    cdef int advance(self, Py_ssize_t steps) except -1:
+        cdef Shared shared
+        if self.threads > 1:
+            shared.space, shared.run, shared.steps = self.one.space, &self.one, steps
+            work_together(&shared, self.threads)
+        elif self.problem.calls_python or steps * self.problem.cost <= BRIEF:
+            single.advance(&self.one, steps)
+        else:
+            with nogil:
+                single.advance(&self.one, steps)
+        return PyErr_CheckSignals()
+
+    cdef int restore(self, Result earlier, dict state) except -1:
+        """Go on from an earlier result, whose iterate is this solver's start."""
+        cdef Run *run = &self.one
+        cdef Py_ssize_t n = run.space.n, count = run.step.blocks + run.step.saved
+        cdef cnp.ndarray blocks = np.ascontiguousarray(state.get("blocks", ()), self.start.dtype)
+        cdef cnp.ndarray tally = np.ascontiguousarray(state.get("tally", ()), np.float64)
+        cdef cnp.ndarray best = np.ascontiguousarray(earlier.x, self.start.dtype)
+        if blocks.nbytes == count * self.start.nbytes and cnp.PyArray_SIZE(tally) == stored_size(&run.step):
+            for b in range(count):
+                memcpy(self.kept.data + b * padded(n), blocks.data + b * n * sizeof(double), n * sizeof(double))
+            exchange(run, <double *>tally.data, False)
+        elif not single.steps[<int>self.problem.step_kind].remembers:
+            run.progress.iterations[0], run.progress.projections[0] = earlier.iterations, earlier.projections
+        self.problem.max_iter += run.progress.iterations[0]
+        # The sets may have changed since, or the caller may have written to x: then its residual means nothing.
+        cdef bint holds = run.progress.best[0] < INFINITY and best.nbytes == self.start.nbytes
+        holds = holds and all_finite(<double *>best.data, n)
+        for kernel in self.plan.kernels:
+            holds = holds and (<Kernel>kernel).apply(<double *>best.data, NULL, NULL) <= run.progress.best[0]
+        if holds:
+            memset(run.best, 0, padded(n) * sizeof(double))
+            memcpy(run.best, best.data, n * sizeof(double))
+        else:
+            run.progress.best[0] = run.progress.tested_best[0] = INFINITY
+        return 0
+
+    cdef int watch_shadows(self) except -1:
+        cdef Py_ssize_t size = len(self.plan.kernels) * padded(self.one.space.n)
+        require(2 * size, self, "the shadows for callback", "use history or progress instead")
+        reserve(&self.shadows, size, True)
+        self.one.shadows = <vec *>self.shadows.data
+        return 0
+
+    cdef object point(self, const double *flat):
+        """A new array with the shape and kind of the start: a copy of `flat`, unless that is NULL."""
+        cdef cnp.ndarray start = self.start
+        cdef cnp.ndarray point = cnp.PyArray_SimpleNew(start.ndim, start.shape, cnp.PyArray_TYPE(start))
+        if flat != NULL:
+            memcpy(point.data, flat, self.one.space.n * sizeof(double))
+        return point
+
+    cdef object best(self):
+        found = self.one.progress.best[0] < INFINITY
+        return self.point(<double *>self.one.best if found else <double *>cnp.PyArray_DATA(self.start))
+
+    cdef object current(self):
+        point = self.point(NULL)
+        write_point(&self.one, 0, <double *>cnp.PyArray_DATA(point), self.problem.n)
+        return point
+
+    cdef object last_shadows(self):
+        cdef Py_ssize_t block = padded(self.one.space.n)
+        if self.problem.pair and not self.one.step.projects_all:
+            return np.array([self.point(<double *>self.one.p), self.point(<double *>self.one.q)])
+        return np.array([self.point(self.shadows.data + i * block) for i in range(len(self.plan.kernels))])
+
+    cdef Result finish(self):
+        cdef Result result = Result.__new__(Result)
+        cdef Run *run = &self.one
+        exchange(run, self.kept.data + kept_doubles(run), True)
+        release(&self.scratch)  # first, so that the result adds nothing to the peak
+        result.x = self.best()
+        if run.step.blocks > 1 or run.progress.trial[0]:  # else it is the first block, and copied on first use
+            result.last = self.current()
+        result.residual, result.code, result.method = run.progress.best[0], <int>run.status[0], self.plan.method
+        result.iterations = <long long>run.progress.iterations[0]
+        result.projections = <long long>run.progress.projections[0]
+        result.n, result.blocks = run.space.n, run.step.blocks + run.step.saved
+        result.numbers, result.form = stored_size(&run.step), self.plan.form
+        result.memory, self.kept = self.kept, Buffer(NULL, NULL, NULL)
+        return result
+
+
+@cython.final
+cdef class Worker:
+    """Worker(plan, limits, starts, results)\n--\n
+    One thread's share of a batch: it solves from rows of ``starts`` into the same rows of the arrays ``results``."""
+
+    cdef Solver solver, first, alone  # the one at work; the one that takes each stretch first; one for a single point
+    cdef tuple arrays
+    cdef Batch rows
+    cdef Py_ssize_t count
+    cdef readonly double cost  # roughly the operations in one step from one start
+    cdef readonly bint calls_python
+
+    def __cinit__(self, Plan plan not None, tuple limits, cnp.ndarray starts not None, tuple results):
+        x, residual, status, iterations, projections, iterate = results
+        self.arrays, self.count = (starts, results), starts.shape[0]
+        self.cost, self.calls_python = plan.problem.cost, plan.problem.calls_python
+        self.rows = Batch(
+            <double *>starts.data, <double *>cnp.PyArray_DATA(x), <double *>cnp.PyArray_DATA(iterate),
+            <double *>cnp.PyArray_DATA(residual), <int64_t *>cnp.PyArray_DATA(iterations),
+            <int64_t *>cnp.PyArray_DATA(projections), <signed char *>cnp.PyArray_DATA(status), 0, 0, 0
+        )
+        cdef bint lanes = plan.problem.lanes and plan.problem.n <= LONGEST and self.count >= FEWEST and self.cost < 1e6
+        self.first = make_solver(plan, Limits(limits[0], limits[1], limits[2]), 1, lanes)
+        self.take(0, 0)
+
+    def take(self, Py_ssize_t first, Py_ssize_t end):
+        """take(self, first, end)\n--\n\nMake these rows the ones to do, once the last are done."""
+        if not 0 <= first <= end <= self.count:
+            raise IndexError(f"rows {first} to {end} are not among {self.count}")
+        self.rows.next, self.rows.tried, self.rows.end, self.solver = first, first, end, self.first
+        self.solver.take(self.rows)
+
+    def work(self):
+        """work(self)\n--\n\nWork for some 50 ms at most, and return whether the rows are done."""
+        cdef const Problem *problem = &self.solver.problem
+        cdef signed char *status = self.rows.status + self.rows.next
+        cdef Py_ssize_t count = self.rows.end - self.rows.next
+        if not self.solver.run_awhile():
+            return False
+        if self.solver.core == single or memchr(status, ALONE, count) == NULL:
+            return True
+        if self.alone is None:
+            self.alone = make_solver(self.first.plan, Limits(problem.atol, problem.rtol, problem.max_iter), 1)
+        for i in range(count):
+            status[i] = RUNNING if status[i] == ALONE else status[i]
+        self.solver = self.alone
+        self.solver.take(self.rows)
+        return False

@@ -1,0 +1,1 @@
+# Vectors, sums and threads: headers only.

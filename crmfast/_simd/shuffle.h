@@ -1,0 +1,72 @@
+/* Moves between the parts of vectors. Nothing here does arithmetic. */
+#ifndef CRM_SHUFFLE_H
+#define CRM_SHUFFLE_H
+
+#include "simd.h"
+
+#if CRM_VW == 8
+#include <immintrin.h>
+#endif
+
+/* The vector whose part k is part first + pattern(k) of a and b laid end to end. */
+#if CRM_VW == 1
+#define CRM_PICK(a, b, first, pattern) ((first) ? (b) : (a))
+#else
+#if CRM_VW == 2
+#define CRM_INDICES(first, f) first + f(0), first + f(1)
+#elif CRM_VW == 4
+#define CRM_INDICES(first, f) first + f(0), first + f(1), first + f(2), first + f(3)
+#else
+#define CRM_INDICES(first, f) \
+    first + f(0), first + f(1), first + f(2), first + f(3), first + f(4), first + f(5), first + f(6), first + f(7)
+#endif
+#ifdef __clang__
+#define CRM_PICK(a, b, first, pattern) __builtin_shufflevector(a, b, CRM_INDICES(first, pattern))
+#else
+#define CRM_PICK(a, b, first, pattern) __builtin_shuffle(a, b, (crm_bits){CRM_INDICES(first, pattern)})
+#endif
+#endif
+
+#define CRM_ALTERNATE(k) ((k) / 2 + (k) % 2 * CRM_VW)
+#define CRM_EVERY_OTHER(k) (2 * (k))
+
+/* out[0] and out[1] get a0 b0 a1 b1 ... */
+CRM_INLINE void crm_zip(crm_vec a, crm_vec b, crm_vec *out) {
+    out[0] = CRM_PICK(a, b, 0, CRM_ALTERNATE);
+    out[1] = CRM_PICK(a, b, (CRM_VW + 1) / 2, CRM_ALTERNATE);
+}
+
+/* The inverse of crm_zip. */
+CRM_INLINE void crm_unzip(const crm_vec *in, crm_vec *a, crm_vec *b) {
+    *a = CRM_PICK(in[0], in[1], 0, CRM_EVERY_OTHER);
+    *b = CRM_PICK(in[0], in[1], 1, CRM_EVERY_OTHER);
+}
+
+/* Transposes CRM_VW vectors that lie `stride` vectors apart, in the source and in the target. */
+CRM_INLINE void crm_transpose(const crm_vec *in, crm_vec *out, int stride) {
+    crm_vec rows[CRM_VW], zipped[CRM_VW + 1];
+    CRM_FOR(i, CRM_VW) rows[i] = in[i * stride];
+    CRM_UNROLL for (int round = 0; round < (CRM_VW > 1) + (CRM_VW > 2) + (CRM_VW > 4); round++) {
+        CRM_FOR(i, CRM_VW / 2) crm_zip(rows[i], rows[i + CRM_VW / 2], zipped + 2 * i);
+        CRM_FOR(i, CRM_VW) rows[i] = zipped[i];
+    }
+    CRM_FOR(i, CRM_VW) out[i * stride] = rows[i];
+}
+
+/* Writes the parts that exceed `floor` side by side and returns their number. It may write a whole vector. */
+CRM_INLINE int crm_collect(crm_vec v, double floor, double *out) {
+#if CRM_VW == 8
+    __mmask8 above = _mm512_cmp_pd_mask((__m512d)v, _mm512_set1_pd(floor), _CMP_GT_OQ);
+    _mm512_storeu_pd(out, _mm512_mask_compress_pd((__m512d)v, above, (__m512d)v));
+    return __builtin_popcount(above);
+#else
+    int count = 0;
+    CRM_FOR(k, CRM_VW) {
+        out[count] = CRM_PART(v, k);
+        count += CRM_PART(v, k) > floor;
+    }
+    return count;
+#endif
+}
+
+#endif

@@ -1,0 +1,1 @@
+"""The entry points: each makes a plan and runs it."""

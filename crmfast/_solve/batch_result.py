@@ -1,0 +1,101 @@
+"""What a batch returns."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from typing import Any, SupportsIndex, overload
+
+import numpy as np
+
+from crmfast._runtime.objects import public
+from crmfast._runtime.result import STATE_VERSION, STATUSES, Result
+from crmfast._util.layout import Layout
+from crmfast._util.types import Array
+
+Fields = tuple["Array", "Array", "Array", "Array", "Array", "Array"]  # in the order of BatchResult's arguments
+
+
+def blank_fields(rows: int, layout: Layout) -> Fields:
+    """The arrays of a batch whose rows are all still running."""
+    # One allocation for all but x: it is large enough for huge pages, where page faults would take a third of the time.
+    rest = np.empty((layout.n + 3) * rows)
+    residual, iterations, projections = rest[: 3 * rows].reshape(3, rows)
+    x: Array = np.empty((rows, *layout.shape), layout.dtype)
+    iterate = layout.points(rest[3 * rows :].reshape(rows, layout.n))
+    return x, residual, np.zeros(rows, np.int8), iterations.view(np.int64), projections.view(np.int64), iterate
+
+
+@public
+class BatchResult:
+    """The fields of `Result` as arrays, with one entry for each start. ``batch[i]`` is a `Result`, a slice a batch."""
+
+    history = None
+
+    def __init__(
+        self,
+        x: Array,
+        residual: Array,
+        status: Array,
+        iterations: Array,
+        projections: Array,
+        iterate: Array,
+        _state: dict[str, Any] | None = None,
+    ) -> None:
+        self.x, self.residual, self.iterate = x, residual, iterate
+        self.iterations, self.projections = iterations, projections
+        status = np.asarray(status)
+        # Strings cost more than a small solve, so they are made when asked for.
+        self._codes = status if status.dtype.kind == "i" else np.array([STATUSES.index(s) for s in status], np.int8)
+        self._state = _state  # the method and the starts, from which a row can be continued
+
+    def _fields(self) -> Fields:
+        return self.x, self.residual, self._codes, self.iterations, self.projections, self.iterate
+
+    @property
+    def status(self) -> Array:
+        names: Array = np.array(STATUSES)[self._codes]
+        return names
+
+    @property
+    def converged(self) -> Array:
+        flags: Array = self._codes == STATUSES.index("converged")
+        return flags
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    def __iter__(self) -> Iterator[Result]:
+        return (self[i] for i in range(len(self)))
+
+    @overload
+    def __getitem__(self, index: slice | Array | list[int]) -> BatchResult: ...  # type: ignore[overload-overlap]
+    @overload
+    def __getitem__(self, index: SupportsIndex) -> Result: ...
+    def __getitem__(self, index: Any) -> Result | BatchResult:
+        state = self._state
+        if isinstance(index, slice) or np.ndim(index):
+            state = state and {**state, "starts": state["starts"][index]}
+            return BatchResult(*(field[index] for field in self._fields()), state)  # type: ignore[call-arg]
+        i = operator.index(index)
+        if state:
+            start = np.array(state["starts"][i], self.x.dtype, order="C")
+            state = {"version": STATE_VERSION, "method": state["method"], "start": start}
+        return Result(
+            np.array(self.x[i]),
+            self.residual[i],
+            STATUSES[self._codes[i]],
+            self.iterations[i],
+            self.projections[i],
+            np.array(self.iterate[i]),
+            None,
+            state,
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BatchResult, (*self._fields(), self._state)
+
+    def __repr__(self) -> str:
+        counts = np.bincount(self._codes, minlength=len(STATUSES))
+        listed = "".join(f", {count} {name}" for name, count in zip(STATUSES, counts, strict=True) if count)
+        return f"BatchResult(<{len(self)} starts{listed}>)"

@@ -1,0 +1,217 @@
+"""The point of an intersection of convex sets that is nearest to a given one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from crmfast._core import Kind, StepKind
+from crmfast._polyhedra.merge import merge
+from crmfast._polyhedra.polyhedron import Polyhedron
+from crmfast._runtime.history import State
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Method, Plan, Set, kernels_of, public
+from crmfast._runtime.result import STATE_VERSION, Result
+from crmfast._solve import single
+from crmfast._solve.plan import plan
+from crmfast._util import checks
+from crmfast._util.layout import Layout
+from crmfast._util.norms import safe_norm
+from crmfast._util.sums import deliver
+from crmfast._util.types import Array, ArrayLike, Projection, Vector
+from crmfast.sets._composite import Product, part_kernels
+from crmfast.sets._custom import UNKNOWN_COST, Custom, checked_projection
+from crmfast.sets._reading import read_parts
+
+Run = Callable[..., Result]  # the compiled `run` or the reference's
+
+
+class Dykstra(Method):
+    """Private, as only `nearest` makes the checks that its residual rests on. No result that a caller gets holds it."""
+
+    _step = StepKind.DYKSTRA
+
+    def __init__(self) -> None:
+        self._define()
+
+    def _rewrite(self, sets: list[Set], layout: Layout, method: Method) -> Plan:
+        return _Sweep(_convex(sets), layout)
+
+
+_DYKSTRA = Dykstra()
+
+
+class _Sweep(Plan):
+    """Dykstra's algorithm on the sets' exact projections. An intersection gives its own sets."""
+
+    def __init__(self, sets: Sequence[Set], layout: Layout) -> None:
+        for i, kernel in enumerate(kernels_of(sets, layout)):
+            if kernel.inexact:
+                raise ValueError(
+                    f"sets[{i}] has only an approximate projection, as a Sublevel has, and a nearest point needs exact "
+                    "ones; use solve to find any common point"
+                )
+        members = list(_members(sets))
+        super().__init__(layout, kernels_of(members * 2 if len(members) == 1 else members, layout), _DYKSTRA)
+        self.merged, self.has_polyhedron = merge(members, layout), any(isinstance(s, Polyhedron) for s in members)
+
+    def merged_at(self, point: Array) -> Plan | None:
+        """The first linear set projects on them all. The others stay, so that the residual still measures each."""
+        if self.merged is None or (kernel := self.merged.kernel(point)) is None:
+            return None
+        i = self.merged.index
+        return Plan(self.layout, [*self.kernels[:i], kernel, *self.kernels[i + 1 :]], _DYKSTRA)
+
+
+class NotFound(RuntimeError, ValueError):
+    """The projection on an `Intersection` was not found."""
+
+
+def _may_be_convex(entry: Set) -> bool:
+    """A projection that the caller supplies is taken on trust."""
+    if isinstance(entry, Product):
+        return all(map(_may_be_convex, entry.sets))
+    return entry.is_convex or isinstance(entry, Custom)
+
+
+def _convex(sets: Sequence[Set]) -> Sequence[Set]:
+    for i, part in enumerate(sets):
+        if not _may_be_convex(part):
+            raise ValueError(
+                f"sets[{i}] ({type(part).__name__}) does not count as convex, and a nearest point can be vouched for "
+                "only on convex sets; use solve to find any common point"
+            )
+    return sets
+
+
+def _members(sets: Sequence[Set]) -> Iterator[Set]:
+    for entry in sets:
+        yield from _members(entry.sets) if isinstance(entry, Intersection) else [entry]
+
+
+def _resumed(earlier: Result, members: int, options: dict[str, Any]) -> Result | Array:
+    """What the run goes on from. Without a memory that fits, that is the point which the run began with."""
+    state: Any = earlier._state
+    x0: Array = state["x0"]
+    if state.get("version") != STATE_VERSION or state.get("members") != members or "blocks" not in state:
+        return x0
+    atol, rtol, _ = checks.limits(options["atol"], options["rtol"], options["max_iter"])
+    # The sets may be others by now, so the earlier answer may be kept as the best but must not end the run.
+    x = np.full_like(x0, np.nan) if earlier.residual <= atol + rtol * _norm(earlier.x) else earlier.x
+    fields = earlier.residual, earlier.status, earlier.iterations, earlier.projections, earlier.iterate
+    return Result(x, *fields, None, {**state, "method": _DYKSTRA})
+
+
+def _norm(point: Array) -> float:
+    return safe_norm(Layout.of(point).flat(point))
+
+
+def find_nearest(run: Run, sets: object, x0: ArrayLike | Result, options: dict[str, Any]) -> Result:
+    """`nearest`, by the compiled solver or the reference."""
+    parts = read_parts(sets)
+    if isinstance(x0, Result) and "x0" not in (x0._state or {}):
+        raise ValueError("x0 is a result of solve, which nearest cannot continue; give a point, such as its x")
+    point = checks.frozen("x0", (x0._state or {})["x0"] if isinstance(x0, Result) else x0)
+    sweep = cast(_Sweep, plan(parts, Layout.of(point), _DYKSTRA))
+    start = _resumed(x0, len(sweep.kernels), options) if isinstance(x0, Result) else point
+    found = run(sweep.merged_at(point) or sweep, start, **options)
+    state = {**({} if found.converged else found._state or {}), "x0": point, "members": len(sweep.kernels)}
+    state.pop("method", None)
+    fields = found.x, found.residual, found.status, found.iterations, found.projections, found.iterate, found.history
+    return Result(*fields, state)
+
+
+def nearest(
+    sets: Sequence[Any],
+    x0: ArrayLike | Result,
+    *,
+    atol: float = 1e-10,
+    rtol: float = 1e-13,
+    max_iter: int = 10_000,
+    history: bool = False,
+    callback: Callable[[State], object] | None = None,
+    progress: bool = False,
+    threads: int | None = None,
+) -> Result:
+    """Find the point of the intersection of convex ``sets`` that is nearest to ``x0``, and return a `Result`.
+
+    The method is Dykstra's, accelerated, and a step projects once on each set. ``x`` lies in the first set, and is
+    the nearest point once each set is shifted by at most ``residual``, up to the rounding of ``x0``. So ``converged``
+    vouches for nearness as well as feasibility. The options are those of `solve`, and an earlier result of this
+    function as ``x0`` goes on. A function, a `Custom` or another package's operator is trusted to be convex.
+    """
+    options = {"atol": atol, "rtol": rtol, "max_iter": max_iter, "history": history, "callback": callback}
+    return find_nearest(single.run, sets, x0, {**options, "progress": progress, "threads": threads})
+
+
+class _Projection:
+    """Projects on an intersection, as accurately as rounding allows at any scale. A failure gives NaN."""
+
+    def __init__(self, sweep: _Sweep, max_iter: int) -> None:
+        self.sweep, self.max_iter = sweep, max_iter
+        condition = max(kernel.condition for kernel in sweep.kernels)
+        self.size = max(kernel.size for kernel in sweep.kernels)
+        # The loop allows rel_error * norm_bound + 8 ε size for rounding, and the bound is about 3 (|x| + |P x|).
+        self.rtol = 6 * (16 * (1 + condition) + min(sweep.layout.n, 4096) / 32) * 2.0**-53
+        self.floor = 32 * 2.0**-53 * self.size
+
+    def _attempts(self, x: Array) -> Iterator[Plan]:
+        """Compiled sweeps are mostly quicker than merged sets, so they come first."""
+        if not self.sweep.has_polyhedron:
+            yield self.sweep
+        if (merged := self.sweep.merged_at(x)) or self.sweep.has_polyhedron:
+            yield merged or self.sweep
+
+    def __call__(self, run: Run, x: Array) -> Array:
+        size = _norm(x)
+        atol = self.rtol * size + self.floor
+        for attempt in self._attempts(x) if size < math.inf else ():
+            found = run(attempt, x, atol=atol, rtol=self.rtol, max_iter=self.max_iter)
+            # Sets that meet at a narrow angle magnify the rounding, and the run stalls a little short.
+            if found.residual <= (1e-10 + self.rtol) * (size + _norm(found.x)) + self.floor:
+                return found.x
+        return np.full_like(x, np.nan)
+
+
+def project_intersection(x: Vector, compiled: object, projection: _Projection, run: Run) -> Projection:
+    layout = projection.sweep.layout
+    return deliver(x, layout.flat(projection(run, layout.points(x.copy()))))
+
+
+@public
+class Intersection(Set):
+    """The points that lie in all of the convex ``sets``. Its projection is `nearest`, run until rounding stops it.
+
+    If ``max_iter`` steps leave a relative residual above 1e-10, as they do when the sets do not meet, ``project`` and
+    the methods that rest on it raise an error that is both a RuntimeError and a ValueError. Within `solve` or another
+    set the projection is then NaN, so that a run ends as "nonfinite".
+    """
+
+    sets: tuple[Set, ...]
+    max_iter: int
+    is_convex = True
+
+    def __init__(self, sets: Sequence[Any], *, max_iter: int = 10_000) -> None:
+        parts = tuple(_convex(read_parts(sets)))
+        self.is_affine = all(part.is_affine for part in parts)
+        self._define(sets=parts, max_iter=checks.integer("max_iter", max_iter))
+
+    def _make_kernel(self, layout: Layout) -> Kernel:
+        part_kernels(self.sets, [layout] * len(self.sets))  # for a Misfit that names the part
+        projection = _Projection(_Sweep(self.sets, layout), self.max_iter)
+        compiled = checked_projection(layout, partial(projection, single.run))
+        condition = projection.rtol * 2.0**50  # makes a run's allowance for rounding 2 rtol * norm_bound
+        return Kernel(
+            Kind.INTERSECTION, project_intersection, layout, compiled, projection,
+            cost=UNKNOWN_COST + 120.0 * layout.n, condition=condition, size=4 * projection.size, calls_python=True,
+        )  # fmt: skip
+
+    def _projection_failed(self) -> None:
+        raise NotFound(
+            f"the point of the Intersection nearest to x was not found in max_iter={self.max_iter} steps; its sets "
+            "may not meet, or barely touch; nearest(sets, x) tells more"
+        )

@@ -1,0 +1,185 @@
+"""The entry points for one run. They are compiled because a small solve takes less time than a Python call."""
+
+cimport numpy as cnp
+
+import numpy as np
+
+from crmfast import methods
+from crmfast._runtime.result import STATE_VERSION
+from crmfast._util import checks
+
+from crmfast._core cimport CONVERGED, NONFINITE, STOPPED, Problem, Projector, Run, Step
+from crmfast._runtime.kernel cimport Kernel
+from crmfast._runtime.objects cimport Method, Plan, Set, cached, kernel_of
+from crmfast._runtime.result cimport Result
+from crmfast._runtime.solver cimport Solver, start_solver, try_shortcut
+from crmfast._solve.plan cimport as_sets, plan
+from crmfast._steps.run cimport describe, write_point
+from crmfast._util.checks cimport Limits, checked, count, numbers, read_limits
+from crmfast._util.layout cimport Layout, layout_of
+
+cnp.import_array()
+
+cdef object last_name = object()
+cdef Method last_named
+cdef object UNSET = "".join(["au", "to"])  # equal to "auto", but told from it: a result continues by its own method
+
+
+cdef inline Method read_method(method):
+    global last_name, last_named
+    if method is last_name:
+        return last_named
+    cdef Method found = method if isinstance(method, Method) else methods.read_method(method)
+    if type(method) is str:
+        last_name, last_named = method, found
+    return found
+
+
+cdef inline Kernel kernel_at(sets, Py_ssize_t index, Layout layout):
+    cdef Kernel kernel = cached(<Set?>sets[index], layout)
+    return kernel_of(sets, index, layout, "x0", None) if kernel is None else kernel
+
+
+cdef inline Result solve_fused(sets, cnp.ndarray start, Method method, Limits limits, threads):
+    """The result of a shortcut for two sets, or None. It makes no plan, and leaves the check of the start to others."""
+    cdef Layout layout = layout_of(start)
+    cdef Kernel a = kernel_at(sets, 0, layout), b = kernel_at(sets, 1, layout)
+    cdef const Projector *pair[2]
+    cdef Problem problem
+    cdef Step step
+    if (<Set>sets[0]).rewrites or (<Set>sets[1]).rewrites:
+        return None
+    pair[0], pair[1] = &a.c, &b.c
+    describe(&problem, pair, 2)
+    method.enter(&problem, &step)
+    problem.atol, problem.rtol, problem.max_iter = limits.atol, limits.rtol, limits.max_iter
+    return None if step.shortcut == NULL else try_shortcut(&problem, step.shortcut, method, start, threads)
+
+
+cdef Result run_to_end(Solver solver):
+    while not solver.run_awhile():
+        pass
+    return solver.finish()
+
+
+cdef Solver resume(Plan chosen, Limits limits, Result earlier, threads):
+    """A solver that goes on from an earlier result: with its state if that fits, else from its iterate."""
+    cdef Result again
+    iterate, state = <object>checked("x0", earlier.iterate), earlier._state or {}
+    fits = state.get("version") == STATE_VERSION and state.get("method") == chosen.method
+    if fits and "start" in state:  # it kept only its start, so run again up to it, if that leads to the same place
+        start = checks.numbers("x0", state["start"])
+        if start.shape == iterate.shape and start.dtype == iterate.dtype:
+            again = run_to_end(start_solver(chosen, Limits(0.0, 0.0, earlier.iterations), start, threads))
+            if np.array_equal(again.iterate, iterate):
+                return resume(chosen, limits, again, threads)
+    cdef Solver solver = start_solver(chosen, limits, iterate, threads)
+    if fits and ("start" in state or state.get("form") == chosen.form):
+        solver.restore(earlier, state)
+    return solver
+
+
+cdef Result run_watched(Solver solver, history, callback, progress):
+    """Run with a history, a callback or a progress bar."""
+    from crmfast._runtime.history import Recorder, State
+    from crmfast._util.extras import progress_bar
+
+    cdef Run *run = &solver.one
+    cdef long long before = <long long>run.progress.iterations[0]
+    cdef bint first = True
+    steps = <long long>solver.problem.max_iter - before
+    recorder = Recorder(solver.plan.layout, steps) if checks.flag("history", history) else None
+    if callback is not None:
+        checks.function("callback", callback)
+        solver.watch_shadows()
+    bar = progress_bar(steps, "step") if checks.flag("progress", progress) else None
+    try:
+        while not run.status[0]:
+            if recorder is None and callback is None:
+                solver.run_awhile()
+            else:
+                solver.advance(1)
+            iterations, best = <long long>run.progress.iterations[0], run.progress.best[0]
+            if recorder is not None:
+                row = recorder.add(run.residual[0], run.progress.projections[0])
+                write_point(run, 0, <double *>cnp.PyArray_DATA(row), run.space.n)
+            if bar is not None:
+                bar.set_postfix_str(f"residual {best:.2e}", refresh=False)
+                bar.update(iterations - before - bar.n)
+            if callback is not None and not first:
+                state = State(solver.best(), solver.current(), solver.last_shadows(), best, iterations)
+                if callback(state) and run.status[0] != CONVERGED and run.status[0] != NONFINITE:
+                    run.status[0] = STOPPED
+            first = False
+    finally:
+        if bar is not None:
+            bar.close()
+    cdef Result result = solver.finish()
+    result.history = None if recorder is None else recorder.finish()
+    return result
+
+
+cdef Result run_from(Plan chosen, x0, Limits limits, history, callback, progress, threads):
+    cdef Solver solver
+    if type(x0) is Result:
+        solver = resume(chosen, limits, x0, threads)
+    else:
+        solver = start_solver(chosen, limits, checked("x0", x0), threads)
+    if history is False and callback is None and progress is False:
+        return run_to_end(solver)
+    return run_watched(solver, history, callback, progress)
+
+
+def run(Plan chosen not None, x0, *, atol=1e-10, rtol=1e-13, max_iter=10_000, history=False, callback=None,
+        progress=False, threads=None):
+    """`solve`, for a plan and a start that has its layout."""
+    cdef Limits limits = read_limits(atol, rtol, max_iter)
+    threads = None if threads is None else <Py_ssize_t>count("threads", threads, 1)
+    if layout_of(numbers("x0", x0.iterate if type(x0) is Result else x0)) != chosen.layout:
+        raise ValueError("x0 is a result whose iterate has been reshaped; start from a point instead")
+    return run_from(chosen, x0, limits, history, callback, progress, threads)
+
+
+def solve(sets, x0, *, method=UNSET, atol=1e-10, rtol=1e-13, max_iter=10_000, history=False, callback=None,
+          progress=False, threads=None):
+    """Find a point in the intersection of ``sets``, starting from ``x0``, and return a `Result`.
+
+    With two sets ``[A, B]`` a step reflects in A and then in B; with more, the method runs in the product space.
+    The run has converged once ``residual <= atol + rtol * norm(x)``, and takes at most ``max_iter`` steps.
+    ``x0`` may be an earlier result, whose run then goes on, by its own method unless another is given.
+
+    ``history=True`` records every step. ``callback(state)`` runs after each step and ends the run by returning
+    anything true. ``progress=True`` shows a progress bar. ``threads`` caps the threads that a very long point is
+    shared among, and never changes the result.
+    """
+    cdef Limits limits = read_limits(atol, rtol, max_iter)
+    cdef Result earlier = x0 if type(x0) is Result else None, result
+    threads = None if threads is None else <Py_ssize_t>count("threads", threads, 1)
+    if earlier is not None and method is UNSET:
+        method = earlier.method or (earlier.state or {}).get("method", method)
+    cdef Method chosen = read_method(method)
+    cdef cnp.ndarray start = numbers("x0", x0 if earlier is None else earlier.iterate)
+    if start.ndim != 1 or cnp.PyArray_SIZE(start) == 0:  # a shortcut spares a vector the check of its entries
+        checked("x0", start)
+    sets = as_sets(sets)
+    if len(sets) == 2 and earlier is None and history is False and callback is None and progress is False:
+        if (result := solve_fused(sets, start, chosen, limits, threads)) is not None:
+            return result
+    x0 = start if earlier is None else earlier
+    return run_from(plan(sets, layout_of(start), chosen), x0, limits, history, callback, progress, threads)
+
+
+def iterate(sets, x0, steps, *, method="crm"):
+    """Return ``x0`` and the next ``steps`` iterates of ``method``, one in each row. It never stops early."""
+    from crmfast._util.memory import require
+
+    sets, chosen, start = as_sets(sets), read_method(method), checked("x0", x0)
+    steps, layout = checks.integer("steps", steps), layout_of(start)
+    require((steps + 1) * layout.n, f"steps={steps}", "take fewer steps at a time")
+    cdef Solver solver = start_solver(plan(sets, layout, chosen), Limits(0.0, 0.0, 0.0), start, 1)
+    cdef cnp.ndarray rows = np.empty((steps + 1, layout.n))
+    solver.one.endless = True
+    for row in range(rows.shape[0]):
+        solver.advance(1)
+        write_point(&solver.one, 0, <double *>rows.data + row * layout.n, layout.n)
+    return layout.points(rows)

@@ -1,0 +1,280 @@
+# Auto: a Douglas-Rachford orbit, and beside it probes of CRM steps that earn their turns by making progress.
+#
+# reference/_auto.py is the same method one point at a time, and docs/numerics.md gives the reasons.
+
+from libc.math cimport INFINITY
+
+from crmfast._core cimport COLINEAR, Problem, Run, Step, project, reflect
+from crmfast._simd.vector cimport (
+    COLUMNS, EPSILON, Space, W, all_of, any_of, block_size, copy_where, dot, each, fill, first, get, is_set, lane, last,
+    mask, pick, put, root, set_flag, splat, spread, sums, unless, update, vec, where
+)
+from crmfast._steps.evaluate cimport (
+    count_projections, find_norm_bound, free_p, onto_a, onto_b, onto_b_after_a, project_all, reflect_product, relate,
+    test_separation, widen_gap
+)
+
+ctypedef struct State:
+    double probing[W]
+    double credit[W]
+    double share[W]  # the credit that a step of the orbit earns
+    double mark[W]  # the gap that a probe must halve to earn credit
+    double low[W]  # the probe's least gap, and its steps since
+    double misses[W]
+    double drift[W]  # bounds its distance from the affine set
+
+cdef enum:  # saved blocks; the orbit's step comes last, as it has a block for each set
+    PROBE, LAST, STEP
+
+cdef enum Probe:
+    MANY  # CRM in the product space
+    IN_B  # CRM within an affine set
+    IN_A
+    TANGENT  # CRM within the tangent plane of A
+
+ctypedef struct Leap:  # a leap is factor * (t - turn * l), for t = v + with_u * u and l = last - off_u * u
+    const vec *u
+    const vec *v
+    const vec *last
+    const double *scale
+    double with_u[W]
+    double off_u[W]
+    double factor[W]
+    double turn[W]
+    double taken[W]
+    double restart[W]  # the probe goes to a projection and forgets its last leap
+
+
+cdef inline Probe kind_of(const Problem *problem) noexcept nogil:
+    if not problem.pair:
+        return MANY
+    return IN_B if problem.sets[1].affine else IN_A if problem.sets[0].affine else TANGENT
+
+
+cdef inline vec *saved(const Run *run, int which) noexcept nogil:
+    return run.saved + which * block_size(&run.space)
+
+
+cdef inline int evaluate_pair(Run *run) except -1 nogil:
+    """Reflect the orbit's point, or project the probe's. One call to each set serves the lanes of both kinds."""
+    cdef const Space *s = &run.space
+    cdef const double *trial = run.progress.trial
+    cdef bint some = any_of(trial), every = all_of(trial), flipped = kind_of(run.problem) == IN_A
+    cdef vec *probe = saved(run, PROBE)
+    cdef vec *step = saved(run, STEP)
+    cdef vec *point = probe if every else run.extra if some else run.x
+    cdef double length[W]
+    free_p(run)
+    if some and not every:
+        for j in range(first(s), last(s)):
+            point[j] = where(trial, j, probe[j], run.x[j])
+    if every and flipped:
+        onto_b(run, point, run.q)
+        onto_a(run, run.q, run.p)
+    elif every:
+        onto_a(run, point, run.p)
+        onto_b_after_a(run, point, run.p, 2.0)
+    else:
+        onto_a(run, point, run.p)
+        reflect(s, point, run.u, run.q)
+        copy_where(s, trial, point if flipped else run.p, run.q)
+        onto_b_after_a(run, point, run.q, 2.0)
+        if some and flipped:
+            project(run.problem.sets[0], s, run.q, point + block_size(s), point + 2 * block_size(s), length, run.work)
+            copy_where(s, trial, point + block_size(s), run.p)
+            copy_where(s, trial, point + 2 * block_size(s), run.u)
+            for k in range(W):
+                run.u_norm[k] = length[k] if trial[k] else run.u_norm[k]
+        for j in range(first(s), last(s)):
+            step[j] = run.u[j] + run.v[j] if W == 1 else where(trial, j, step[j], run.u[j] + run.v[j])
+    find_norm_bound(run, point)
+    relate(run)
+    for c in range(COLUMNS):
+        put(run.gap, c, get(run.u_norm, c) if flipped else get(run.v_norm, c))
+        if not every:
+            update(run.gap, c, unless(is_set(trial, c)), root(get(run.step_square, c)) / get(run.scale, c))
+    widen_gap(run)
+    count_projections(run, 2.0)
+    return 0
+
+
+cdef inline int evaluate_many(Run *run) except -1 nogil:
+    cdef const double *trial = run.progress.trial
+    cdef vec *candidate = run.extra + block_size(&run.space)
+    cdef double gap[W]
+    cdef double norm_bound[W]
+    count_projections(run, run.problem.members)
+    if all_of(trial):
+        free_p(run)
+        return project_all(run, saved(run, PROBE), run.p, run.extra)
+    reflect_product(run, run.x, saved(run, STEP))
+    if any_of(trial):
+        for k in range(W):
+            gap[k], norm_bound[k] = run.gap[k], run.norm_bound[k]
+        project_all(run, saved(run, PROBE), candidate, run.extra)
+        copy_where(&run.space, trial, candidate, run.p)
+        for k in range(W):
+            run.gap[k] = run.gap[k] if trial[k] else gap[k]
+            run.norm_bound[k] = run.norm_bound[k] if trial[k] else norm_bound[k]
+    return 0
+
+
+cdef inline void bearings(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Leap *a = <const Leap *>context
+    cdef vec t = each(a.scale, j) * (a.v[j] + each(a.with_u, j) * a.u[j])
+    cdef vec before = each(a.scale, j) * (a.last[j] - each(a.off_u, j) * a.u[j])
+    terms[0] = t * t
+    terms[1] = t * before
+    terms[2] = before * before
+
+
+cdef inline void aim(Run *run, Probe kind, Leap *leap, double *heading) noexcept nogil:
+    """Work out each probe's next move. heading = |t|²; a probe with neither a leap nor a restart has ended."""
+    cdef const Problem *problem = run.problem
+    cdef const double *square = &run.vv[0] if kind == IN_A or kind == TANGENT else &run.uu[0]
+    cdef bint convex = kind == TANGENT and problem.sets[0].convex and problem.sets[1].convex
+    cdef double found[3 * W]
+    cdef lane tt, tl, ll, noise
+    cdef mask trial, taken, restart
+    fill(leap.with_u, 0.0 if kind == MANY else 1.0)
+    fill(leap.off_u, 0.0)
+    if kind == TANGENT:
+        dot(&run.space, leap.last, run.u, run.scale, found)
+        for k in range(W):
+            leap.with_u[k], leap.off_u[k] = -(run.uv[k] / run.uu[k]), found[k] / run.uu[k]
+    sums(&run.space, bearings, leap, 3, found)
+    for c in range(COLUMNS):
+        tt = get(run.step_square, c) if kind == IN_A or kind == IN_B else get(found, c)
+        tl, ll, trial = get(&found[W], c), get(&found[2 * W], c), is_set(run.progress.trial, c)
+        put(leap.turn, c, pick((tl < 0.0) & (tl * tl < 0.998 * tt * ll), tl / ll, 0.0))  # do not undo the last leap
+        put(leap.factor, c, get(square, c) / (tt - get(leap.turn, c) * tl))
+        put(heading, c, tt)
+        taken = trial & (tt > COLINEAR * get(square, c))
+        if kind == TANGENT:
+            noise = problem.rel_error * get(run.norm_bound, c) + problem.abs_error
+            restart = unless(taken) | (get(run.u_norm, c) <= noise)
+            if convex:
+                restart = restart | (get(run.uv, c) >= 0.0)
+        else:
+            restart = tt > (spread(INFINITY) if kind == MANY else get(square, c))  # it has left the affine set
+        set_flag(leap.taken, c, taken & unless(restart))
+        set_flag(leap.restart, c, trial & restart)
+
+
+cdef inline void keep_accounts(Run *run, Probe kind, Leap *leap) noexcept nogil:
+    """Pay for the step just evaluated, and drop or launch a probe."""
+    cdef State *state = <State *>run.state
+    cdef double patience = 12.0 if kind == MANY else 6.0  # steps without progress
+    cdef lane gap, credit, share, mark, misses
+    cdef mask trial, orbit, new, halved, lower, sound, drop, launch
+    for c in range(COLUMNS):
+        gap, trial = get(run.gap, c), is_set(run.progress.trial, c)
+        new = get(run.progress.iterations, c) == 0.0
+        orbit = unless(trial)
+        credit = pick(new, 3.0, get(state.credit, c))
+        share = pick(new, 1.0, get(state.share, c))
+        mark = pick(new, INFINITY, get(state.mark, c))
+
+        halved = trial & (gap <= 0.5 * mark)
+        lower = trial & (gap < 0.9 * get(state.low, c))
+        credit = credit + pick(orbit, share, pick(halved, 1.0, -1.0))
+        misses = pick(lower, 0.0, get(state.misses, c) + get(run.progress.trial, c))
+        sound = (is_set(leap.taken, c) | is_set(leap.restart, c)) & (gap + get(run.norm_bound, c) < INFINITY)
+        drop = trial & ((misses == patience) | unless(sound))
+        launch = orbit & unless(is_set(state.probing, c)) & (credit >= 4.0)
+
+        put(state.credit, c, pick(drop & (credit > 0.0), 0.0, credit))
+        put(state.share, c, pick(drop & (share > 0.25), 0.5 * share, share))
+        put(state.mark, c, pick(halved | (orbit & (gap < mark)), gap, mark))
+        put(state.misses, c, pick(launch, 0.0, misses))
+        update(state.low, c, launch | lower, pick(launch, INFINITY, gap))
+        update(state.probing, c, launch | drop, pick(launch, 1.0, 0.0))
+        update(leap.taken, c, drop, spread(0.0))
+        update(leap.restart, c, launch, spread(1.0))
+
+
+cdef inline void move_probe(Run *run, Probe kind, const Leap *leap) noexcept nogil:
+    cdef const Space *s = &run.space
+    cdef vec *probe = saved(run, PROBE)
+    cdef vec *before = saved(run, LAST)
+    cdef const vec *origin = run.p if kind == TANGENT else probe
+    cdef vec stride, u
+    if any_of(leap.taken):
+        for j in range(first(s), last(s)):
+            u = leap.u[j]
+            stride = each(leap.factor, j) * (
+                (leap.v[j] + each(leap.with_u, j) * u) - each(leap.turn, j) * (before[j] - each(leap.off_u, j) * u)
+            )
+            probe[j] = origin[j] + stride if W == 1 else where(leap.taken, j, origin[j] + stride, probe[j])
+            if kind == TANGENT:
+                stride = u + stride
+            before[j] = stride if W == 1 else where(leap.taken, j, stride, before[j])
+    if any_of(leap.restart):
+        copy_where(s, leap.restart, run.p if kind == IN_A else run.q, probe)
+        for j in range(first(s), last(s)):
+            before[j] = where(leap.restart, j, splat(0.0), before[j])
+
+
+cdef inline int curb_drift(Run *run, Probe kind, const Leap *leap, const double *heading) except -1 nogil:
+    """A leap magnifies the probe's distance from the affine set: project it back before that matters."""
+    cdef State *state = <State *>run.state
+    cdef double astray[W]
+    cdef double length[W]
+    cdef vec *probe = saved(run, PROBE)
+    cdef lane drift, grown, scaled
+    for c in range(COLUMNS):
+        drift = get(state.drift, c)
+        grown = get(leap.factor, c) * (drift + 16.0 * EPSILON * get(run.norm_bound, c))
+        drift = pick(is_set(leap.taken, c), grown, drift)
+        scaled = 100.0 * get(run.scale, c) * drift
+        set_flag(astray, c, is_set(leap.taken, c) & (scaled * scaled > get(heading, c)))
+        put(state.drift, c, pick(is_set(astray, c) | is_set(leap.restart, c), 0.0, drift))
+        put(state.credit, c, get(state.credit, c) - 0.5 * get(astray, c))
+        put(run.progress.projections, c, get(run.progress.projections, c) + get(astray, c))
+    if any_of(astray):
+        project(run.problem.sets[kind == IN_B], &run.space, probe, run.q, run.v, length, run.work)
+        copy_where(&run.space, astray, run.q, probe)
+    return 0
+
+
+cdef inline int move(Run *run) except -1 nogil:
+    cdef const Space *s = &run.space
+    cdef const State *state = <const State *>run.state
+    cdef Probe kind = kind_of(run.problem)
+    cdef const vec *step = saved(run, STEP)
+    cdef vec *x = run.x
+    cdef double heading[W]
+    cdef Leap leap
+    leap.u, leap.v = run.u, run.u if kind == MANY else run.v
+    leap.last, leap.scale = saved(run, LAST), &run.scale[0]
+    for k in range(W):
+        leap.taken[k] = leap.restart[k] = leap.factor[k] = heading[k] = 0.0
+    if any_of(run.progress.trial):
+        aim(run, kind, &leap, heading)
+    keep_accounts(run, kind, &leap)
+    move_probe(run, kind, &leap)
+    if kind == IN_A or kind == IN_B:
+        curb_drift(run, kind, &leap, heading)
+    for c in range(COLUMNS):
+        set_flag(run.progress.trial, c, is_set(state.probing, c) & (get(state.credit, c) >= 1.0))
+    if not all_of(run.progress.trial):
+        for _ in range(run.step.blocks):
+            for j in range(first(s), last(s)):
+                x[j] = x[j] + step[j] if W == 1 else where(run.progress.trial, j, x[j], x[j] + step[j])
+            x += block_size(s)
+            step += block_size(s)
+    return 0
+
+
+cdef inline int separation(Run *run, double *along) except -1 nogil:
+    return test_separation(run, saved(run, STEP), run.extra, along)
+
+
+cdef inline void set_up_auto(const Problem *problem, Step *step) noexcept nogil:
+    step.move, step.test_separation = move, separation
+    if problem.pair:
+        step.evaluate, step.extra = evaluate_pair, 0 if W == 1 else 3
+    else:
+        step.evaluate, step.blocks, step.extra = evaluate_many, problem.count, max(problem.count, 2)
+    step.state_size = step.kept_size = sizeof(State) // sizeof(double) // W
+    step.saved = STEP + step.blocks

@@ -1,0 +1,283 @@
+# The ways of evaluating a point that the steps share: projecting it, and measuring how far the sets are from meeting.
+
+from crmfast._core cimport Problem, Projector, Run, project, reflect_pair
+from crmfast._simd.vector cimport (
+    COLUMNS, Space, W, add, block_size, copy, distance, dot, each, fill, first, get, lane, larger, last, mask, norm,
+    pick, put, scale_for, splat, sums, vec
+)
+
+ctypedef struct Sweep:  # of the first projection of a sweep: its norm, and what it may lack if it is inexact
+    double size[W]
+    double lack[W]
+
+
+cdef inline double noise_at(const Problem *problem, double norm_bound) noexcept nogil:
+    """What rounding may add to a distance between points no longer than this."""
+    return problem.rel_error * norm_bound + problem.abs_error
+
+
+cdef inline void count_projections(Run *run, double projections) noexcept nogil:
+    for k in range(W):
+        run.progress.projections[k] += projections
+
+
+cdef inline void free_p(Run *run) noexcept nogil:
+    """Call before writing p: a single run keeps its best point by keeping the buffer."""
+    if W == 1 and run.p == run.best:
+        run.p, run.spare = run.spare, run.p
+
+
+# Two sets
+
+cdef inline int onto_a(Run *run, const vec *x, vec *p) except -1 nogil:
+    return project(run.problem.sets[0], &run.space, x, p, run.u, run.u_norm, run.work)
+
+
+cdef inline int onto_b(Run *run, const vec *x, vec *q) except -1 nogil:
+    run.has_tilt = False
+    return project(run.problem.sets[1], &run.space, x, q, run.v, run.v_norm, run.work)
+
+
+cdef inline int onto_b_after_a(Run *run, const vec *x, const vec *y, double times) except -1 nogil:
+    """Project y = x + times * u on B, into q. On a probe's lane, y is one u short of that."""
+    if run.step.onto_b_after_a == NULL:
+        return onto_b(run, y, run.q)
+    run.step.onto_b_after_a(run, x, y, times)
+    return 0
+
+
+cdef inline void _products(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Run *run = <const Run *>context
+    cdef vec u = each(run.scale, j) * run.u[j], v = each(run.scale, j) * run.v[j]
+    terms[0] = u * v
+    terms[1] = (u + v) * (u + v)
+
+
+cdef inline mask sum_cancels(lane uu, lane uv, lane vv) noexcept nogil:
+    """Whether |u + v|² must be summed entry by entry."""
+    return 8.0 * (uu + 2.0 * uv + vv) < uu + vv
+
+
+cdef inline mask normal_part_cancels(lane uv, lane vv, lane along) noexcept nogil:
+    """Whether |w|² must be summed entry by entry, for w = v - along * u."""
+    return 64.0 * (vv - along * uv) < vv
+
+
+cdef inline void find_norm_bound(Run *run, const vec *x) noexcept nogil:
+    norm(&run.space, x, run.norm_bound)
+    for k in range(W):
+        run.norm_bound[k] = run.norm_bound[k] + 2.0 * run.u_norm[k] + run.v_norm[k]
+        run.scale[k] = scale_for(run.norm_bound[k])
+
+
+cdef inline void relate(Run *run) noexcept nogil:
+    """Find the products of u and v. They come from the lengths where that is accurate."""
+    cdef double found[2 * W]
+    cdef lane scale, u_norm, v_norm, uu, uv, vv
+    sums(&run.space, _products, run, 2, found)
+    for c in range(COLUMNS):
+        scale = get(run.scale, c)
+        u_norm, v_norm = scale * get(run.u_norm, c), scale * get(run.v_norm, c)
+        uu, uv, vv = u_norm * u_norm, get(found, c), v_norm * v_norm
+        if run.has_tilt:
+            uv = v_norm * (scale * get(run.tilt, c))
+        put(run.uu, c, uu)
+        put(run.uv, c, uv)
+        put(run.vv, c, vv)
+        put(run.step_square, c, pick(sum_cancels(uu, uv, vv), get(&found[W], c), uu + 2.0 * uv + vv))
+
+
+cdef inline void widen_gap(Run *run) noexcept nogil:
+    """An inexact projection may stop short of its set, so its whole step counts."""
+    if run.problem.sets[0].inexact:
+        for k in range(W):
+            run.gap[k] += run.u_norm[k]
+    if run.problem.sets[1].inexact:
+        for k in range(W):
+            run.gap[k] += run.v_norm[k]
+
+
+# Many sets
+
+cdef inline int project_all(Run *run, const vec *x, vec *p, vec *scratch) except -1 nogil:
+    """Project x on every set. u = the sum of the displacements, and uu = the sum of their scaled squares."""
+    cdef const Problem *problem = run.problem
+    cdef const Space *s = &run.space
+    cdef const Projector *shape
+    cdef vec *target
+    cdef const double *apart
+    cdef double length[2 * W]
+    cdef double farthest[W]
+    fill(farthest, 0.0)
+    for i in range(problem.count):
+        shape, target = problem.sets[i], p if i == 0 else scratch
+        if W == 1 and shape.inexact and run.step.project_inexact != NULL:  # it gives two lengths, as a family does
+            run.step.project_inexact(run, shape, target, run.u if i == 0 else run.v, length)
+            apart = &length[W]
+        else:
+            project(shape, s, x, target, run.u if i == 0 else run.v, length, run.work)
+            apart = &length[W if shape.members else 0]
+        if i:
+            add(s, run.u, 1.0, run.v, run.u)
+        else:
+            for k in range(W):
+                run.gap[k] = 0.0 if shape.members else apart[k]
+        if run.shadows != NULL:
+            copy(s, target, run.shadows + i * block_size(s))
+        for k in range(W):
+            run.lengths[i * W + k] = length[k]
+        if i or shape.members or shape.inexact:
+            for k in range(W):
+                farthest[k] = larger(farthest[k], apart[k])
+    norm(s, x, run.norm_bound)
+    for k in range(W):
+        run.gap[k] = run.gap[k] + farthest[k]
+        run.norm_bound[k] = run.norm_bound[k] + 2.0 * run.gap[k]
+        run.scale[k] = scale_for(run.norm_bound[k])
+        run.uu[k] = 0.0
+    for i in range(problem.count):
+        for k in range(W):
+            run.uu[k] += (run.scale[k] * run.lengths[i * W + k]) * (run.scale[k] * run.lengths[i * W + k])
+    return 0
+
+
+cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nogil:
+    """Evaluate a point of the product space. step, which may be x, = Tx - x; q = the mean of the projections."""
+    cdef const Problem *problem = run.problem
+    cdef const Space *s = &run.space
+    cdef vec *block
+    cdef double length[W]
+    cdef double size[W]
+    cdef double apart[W]
+    cdef double count = problem.count
+    free_p(run)
+    fill(run.gap, 0.0)
+    fill(run.norm_bound, 0.0)
+    for i in range(problem.count):
+        block = step + i * block_size(s)
+        norm(s, x + i * block_size(s), size)
+        project(problem.sets[i], s, x + i * block_size(s), block, run.v, length, run.work)
+        if i == 0:
+            fill(apart, 0.0)
+            for j in range(first(s), last(s)):
+                run.p[j] = block[j]
+                run.q[j] = block[j]
+                run.u[j] = run.v[j]
+        else:
+            distance(s, block, run.p, apart)
+            for j in range(first(s), last(s)):
+                run.q[j] = run.q[j] + block[j]
+                run.u[j] = run.u[j] + run.v[j]
+        if run.shadows != NULL:
+            copy(s, block, run.shadows + i * block_size(s))
+        for k in range(W):
+            run.gap[k] = larger(run.gap[k], apart[k] + length[k] if problem.sets[i].inexact else apart[k])
+            run.norm_bound[k] = larger(run.norm_bound[k], size[k] + 2.0 * length[k])
+    for j in range(first(s), last(s)):
+        run.u[j] = (run.q[j] + run.u[j]) / splat(count)
+        run.q[j] = run.q[j] / splat(count)
+    for i in range(problem.count):
+        add(s, run.u, -1.0, step + i * block_size(s), step + i * block_size(s))
+    return 0
+
+
+cdef inline int evaluate_all(Run *run) except -1 nogil:
+    free_p(run)
+    count_projections(run, run.problem.members)
+    return project_all(run, run.x, run.p, run.q)
+
+
+cdef inline int visit(Run *run, Sweep *sweep, Py_ssize_t i, const vec *x) except -1 nogil:
+    """Project x, which may be q, on set i of a sweep from set 0. It leaves q, v and v_norm, and the gap so far.
+
+    p is the projection on the first set. Any point of another set bounds the distance from p to that set, so the gap is
+    the largest distance from p to a projection. An inexact projection may stop short of its set, so its step counts.
+    """
+    cdef const Projector *shape = run.problem.sets[i]
+    cdef double apart[W]
+    project(shape, &run.space, x, run.q, run.v, run.v_norm, run.work)
+    count_projections(run, 1.0)
+    if run.shadows != NULL:
+        copy(&run.space, run.q, run.shadows + i * block_size(&run.space))
+    if i == 0:
+        free_p(run)
+        copy(&run.space, run.q, run.p)
+        norm(&run.space, run.p, sweep.size)
+        for k in range(W):
+            run.gap[k] = sweep.lack[k] = run.v_norm[k] if shape.inexact else 0.0
+            run.norm_bound[k] = sweep.size[k] + 2.0 * run.v_norm[k]
+        return 0
+    distance(&run.space, run.q, run.p, apart)
+    for k in range(W):
+        short = run.v_norm[k] if shape.inexact else 0.0
+        run.gap[k] = larger(run.gap[k], sweep.lack[k] + (apart[k] + short))
+        run.norm_bound[k] = larger(run.norm_bound[k], sweep.size[k] + apart[k] + 2.0 * run.v_norm[k])
+    return 0
+
+
+# Any number of sets
+
+cdef inline int find_step(Run *run, const vec *x, vec *step) except -1 nogil:
+    """Evaluate x and write Douglas-Rachford's step Tx - x. Both have as many blocks as the iterate."""
+    if run.problem.pair:
+        reflect_pair(run, x)
+        add(&run.space, run.u, 1.0, run.v, step)
+    else:
+        reflect_product(run, x, step)
+        count_projections(run, run.problem.members)
+    return 0
+
+
+cdef inline void add_blocks(const Run *run, const vec *x, double factor, const vec *y, vec *out) noexcept nogil:
+    cdef Py_ssize_t block = block_size(&run.space)
+    for b in range(run.step.blocks):
+        add(&run.space, x + b * block, factor, y + b * block, out + b * block)
+
+
+cdef inline void dot_blocks(const Run *run, const vec *x, const vec *y, const double *scale,
+                            double *out) noexcept nogil:
+    cdef Py_ssize_t block = block_size(&run.space)
+    cdef double part[W]
+    fill(out, 0.0)
+    for b in range(run.step.blocks):
+        dot(&run.space, x + b * block, y + b * block, scale, part)
+        for k in range(W):
+            out[k] += part[k]
+
+
+cdef inline void note_runaway(const Run *run, const Projector *shape, const vec *shadow, double *stayed) noexcept nogil:
+    """A set that is not convex may come back anywhere: its far shadow says nothing unless it has stayed near."""
+    cdef double size[W]
+    if not shape.convex:
+        norm(&run.space, shadow, size)
+        for k in range(W):
+            stayed[k] = stayed[k] if size[k] <= 1024.0 * run.progress.best_norm_bound[k] else 0.0
+
+
+cdef inline int test_separation(Run *run, const vec *step, vec *far, double *along) except -1 nogil:
+    """The part along `step`, as a multiple of it, of the step at x + 2³⁰ step. It is near 1 if the sets lie apart.
+
+    Two sets need no block for `far`, and `step` may be p.
+    """
+    cdef double scale[W]
+    cdef double square[W]
+    cdef double stayed[W]
+    for k in range(W):
+        scale[k], stayed[k] = scale_for(run.progress.best_norm_bound[k]), 1.0
+    if run.problem.pair:
+        far = run.q
+        add(&run.space, run.x, 1073741824.0, step, far)
+        onto_a(run, far, far)
+        note_runaway(run, run.problem.sets[0], far, stayed)
+        add(&run.space, far, 1.0, run.u, far)
+        onto_b(run, far, far)
+        note_runaway(run, run.problem.sets[1], far, stayed)
+        add(&run.space, run.u, 1.0, run.v, far)
+    else:
+        add_blocks(run, run.x, 1073741824.0, step, far)
+        reflect_product(run, far, far)
+    dot_blocks(run, step, far, scale, along)
+    dot_blocks(run, step, step, scale, square)
+    for k in range(W):
+        along[k] = stayed[k] * along[k] / square[k]
+    return 0

@@ -1,0 +1,72 @@
+# The test for a run that has stopped improving. Twin: `StallTest` in reference/_solve.py.
+
+from libc.math cimport fabs
+from libc.string cimport memcpy
+
+from crmfast._core cimport STALLED, Problem, Progress, Run
+from crmfast._simd.vector cimport W, any_of, block_size, fill, position, sums, vec
+from crmfast._steps.evaluate cimport noise_at
+
+ctypedef struct ChecksumArgs:
+    const vec *x
+    double offset
+
+
+cdef inline void weighted(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const ChecksumArgs *a = <const ChecksumArgs *>context
+    terms[0] = a.x[j] / (position(j) + a.offset)
+
+
+cdef inline void checksum(const Run *run, double *out) noexcept nogil:
+    """A weighted sum of x. With the norm bound, it tells whether x has moved, and spares a copy of x."""
+    cdef ChecksumArgs block
+    cdef double part[W]
+    fill(out, 0.0)
+    for b in range(run.step.blocks):
+        block = ChecksumArgs(run.x + b * block_size(&run.space), 3.14159 + b)
+        sums(&run.space, weighted, &block, 1, part)
+        for k in range(W):
+            out[k] += part[k]
+
+
+cdef inline int evaluate_again(Run *run) except -1 nogil:
+    cdef double projections[W]
+    memcpy(projections, run.progress.projections, sizeof(projections))
+    run.step.evaluate(run)
+    memcpy(run.progress.projections, projections, sizeof(projections))
+    return 0
+
+
+cdef inline int test_stall(Run *run, const double *due) except -1 nogil:
+    """Of the lanes that have stopped improving, end those that rounding holds, that stand still or that drift apart."""
+    cdef const Problem *problem = run.problem
+    cdef Progress *progress = &run.progress
+    cdef double slow[W]
+    cdef double found[W]
+    cdef double projections[W]
+    for k in range(W):
+        slow[k] = due[k] if progress.best[k] > 0.999 * progress.tested_best[k] else 0.0
+        slow[k] = slow[k] if progress.tested_at[k] > 0.0 else 0.0
+        progress.tested_at[k] = progress.iterations[k] if due[k] else progress.tested_at[k]
+        progress.tested_best[k] = progress.best[k] if due[k] else progress.tested_best[k]
+    if not any_of(slow):
+        return 0
+    checksum(run, found)
+    for k in range(W):
+        if slow[k]:
+            noise = noise_at(problem, progress.best_norm_bound[k])
+            moved = fabs(run.norm_bound[k] - progress.tested_norm_bound[k])
+            moved += fabs(found[k] - progress.tested_checksum[k])
+            progress.tested_norm_bound[k], progress.tested_checksum[k] = run.norm_bound[k], found[k]
+            if progress.best[k] <= 2.0 * noise or moved <= noise:
+                run.status[k], slow[k] = STALLED, 0.0
+    if run.step.test_separation == NULL or not any_of(slow):
+        return 0
+    memcpy(projections, progress.projections, sizeof(projections))
+    run.step.test_separation(run, found)
+    run.step.evaluate(run)  # the separation test took its buffers
+    for k in range(W):
+        progress.projections[k] = progress.projections[k] + problem.members if slow[k] else projections[k]
+        if slow[k] and 0.5 <= found[k] <= 2.0:
+            run.status[k] = STALLED
+    return 0

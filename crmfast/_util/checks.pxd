@@ -1,0 +1,21 @@
+cimport numpy as cnp
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
+
+cdef struct Limits:
+    double atol, rtol, max_iter
+
+cpdef cnp.ndarray numbers(name, value)
+cdef cnp.ndarray checked(name, value, bint real=*, bint infinite=*, bint empty=*)
+cdef double count(name, value, int least) except -1
+cdef Limits read_limits(atol, rtol, max_iter) except *
+
+
+cdef inline bint all_finite(const double *x, Py_ssize_t n) noexcept nogil:
+    cdef uint64_t found = 0, bits = 0
+    cdef double zero
+    for i in range(n):  # in a form that compilers vectorise
+        zero = x[i] - x[i]
+        memcpy(&bits, &zero, 8)
+        found |= bits
+    return found == 0

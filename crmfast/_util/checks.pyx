@@ -1,0 +1,212 @@
+"""Turn arguments into clean numbers and arrays, or raise an error that names the argument and the cause.
+
+Floats, integers, lists of them and float64 arrays are read in C. All else, and every error, goes through NumPy.
+"""
+
+cimport numpy as cnp
+from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_Check
+from cpython.long cimport PyLong_AsLongLongAndOverflow, PyLong_CheckExact
+from libc.math cimport INFINITY
+from libc.string cimport memcpy
+
+import operator
+import sys
+
+import numpy as np
+
+from crmfast._util.layout import spreads
+
+cnp.import_array()
+
+
+cdef inline bint read_real(value, double *out) noexcept:
+    cdef int overflow = 0
+    if PyFloat_Check(value):
+        out[0] = PyFloat_AS_DOUBLE(value)
+    elif PyLong_CheckExact(value):
+        out[0] = <double>PyLong_AsLongLongAndOverflow(value, &overflow)
+    else:
+        return False
+    return not overflow
+
+
+cpdef cnp.ndarray numbers(name, value):
+    """``value`` as a C-ordered float64 or complex128 array. It may share memory with ``value``."""
+    cdef cnp.npy_intp n
+    cdef cnp.ndarray made
+    cdef double single
+    if cnp.PyArray_CheckExact(value):
+        if cnp.PyArray_TYPE(value) == cnp.NPY_DOUBLE and cnp.PyArray_ISCARRAY_RO(value):
+            return <cnp.ndarray>value
+    elif read_real(value, &single):
+        made = cnp.PyArray_EMPTY(0, NULL, cnp.NPY_DOUBLE, 0)
+        (<double *>made.data)[0] = single
+        return made
+    elif (type(value) is list or type(value) is tuple) and (n := len(value)):
+        made = cnp.PyArray_EMPTY(1, &n, cnp.NPY_DOUBLE, 0)
+        for i in range(n):
+            if not read_real(value[i], <double *>made.data + i):
+                break
+        else:
+            return made
+    return convert(name, value)
+
+
+cdef cnp.ndarray convert(name, value):
+    if "numpy.ma" in sys.modules and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them or leave them out")
+    try:
+        raw = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    kind = raw.dtype.kind
+    if kind == "O" and not any(entry is None or isinstance(entry, (str, bytes)) for entry in raw.flat):
+        kind = "c" if any(isinstance(entry, (complex, np.complexfloating)) for entry in raw.flat) else "f"
+    if kind not in "biufc":
+        found = type(value).__name__ if raw.ndim == 0 else f"entries of type {raw.dtype}"
+        raise TypeError(f"{name} must hold numbers, not {found}")
+    dtype = np.complex128 if kind == "c" else np.float64
+    if raw.dtype == dtype and raw.flags.c_contiguous and raw.flags.aligned:
+        return raw
+    try:
+        with np.errstate(over="ignore"):
+            return raw.astype(dtype, order="C")
+    except OverflowError:
+        raise ValueError(f"{name} has a number too large for float64") from None
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold numbers, but is a {type(value).__name__}: {error}") from None
+
+
+cdef cnp.ndarray checked(name, value, bint real=False, bint infinite=False, bint empty=False):
+    cdef cnp.ndarray held = numbers(name, value)
+    cdef Py_ssize_t size = cnp.PyArray_NBYTES(held) // 8
+    cdef bint is_clean = all_finite(<double *>held.data, size) or (infinite and no_nan(<double *>held.data, size))
+    result = <object>held
+    if real and cnp.PyArray_ISCOMPLEX(held):
+        raise TypeError(f"{name} must be real, not complex")
+    if size == 0 and not empty:
+        raise ValueError(f"{name} is empty (shape {result.shape}); it needs at least one number")
+    if not is_clean:
+        index = np.unravel_index(int(np.argmin(~np.isnan(result) if infinite else np.isfinite(result))), result.shape)
+        place = f"{name}[{', '.join(map(str, index))}]" if index else name
+        found = "NaN" if np.isnan(result[index]) else f"infinite ({result[index]})"
+        raise ValueError(f"{place} is {found}; {name} must {'hold no NaN' if infinite else 'be finite'}")
+    return held
+
+
+cdef bint no_nan(const double *x, Py_ssize_t n) noexcept:
+    cdef bint good = True
+    for i in range(n):
+        good &= x[i] == x[i]
+    return good
+
+
+def array(name, value, *, bint real=False, bint infinite=False, bint empty=False):
+    """Like `numbers`, but never NaN, and finite and not empty unless that is allowed."""
+    return checked(name, value, real, infinite, empty)
+
+
+cdef cnp.ndarray freeze(cnp.ndarray held, value):
+    """`held` was read from `value`. From a number it is a copy already."""
+    cdef cnp.ndarray copy = held
+    if not (PyFloat_Check(value) or PyLong_CheckExact(value)):
+        copy = cnp.PyArray_EMPTY(held.ndim, held.shape, cnp.PyArray_TYPE(held), 0)
+        memcpy(copy.data, held.data, cnp.PyArray_NBYTES(held))
+    cnp.PyArray_CLEARFLAGS(copy, cnp.NPY_ARRAY_WRITEABLE)
+    return copy
+
+
+def frozen(name, value, *, bint real=False, bint infinite=False):
+    """A read-only copy of `array`, for a set to keep."""
+    return freeze(checked(name, value, real, infinite), value)
+
+
+def bounds(lower, upper):
+    """Read-only bounds that leave room for a number between them, and whether each pair is equal or both infinite."""
+    cdef cnp.ndarray low = freeze(checked("lower", lower, True, True), lower), a = low
+    cdef cnp.ndarray high = freeze(checked("upper", upper, True, True), upper), b = high
+    cdef bint is_flat = True
+    if low.ndim and high.ndim and not cnp.PyArray_SAMESHAPE(low, high):
+        shapes = (<object>low).shape, (<object>high).shape
+        if not (spreads(*shapes) or spreads(*shapes[::-1])):
+            raise ValueError("lower has shape {} and upper has shape {}; they must match or be numbers".format(*shapes))
+        a, b = map(np.ascontiguousarray, np.broadcast_arrays(low, high))
+    for i in range(cnp.PyArray_SIZE(a if a.ndim else b)):
+        below, above = (<double *>a.data)[i if a.ndim else 0], (<double *>b.data)[i if b.ndim else 0]
+        if below > above or below == INFINITY or above == -INFINITY:
+            index = np.unravel_index(i, np.shape(a if a.ndim else b))
+            place = f" at index {', '.join(map(str, index))}" if index else ""
+            cause = "exceeds" if below > above else "leaves no number below"
+            raise ValueError(f"lower ({below}) {cause} upper ({above}){place}, so the set is empty")
+        is_flat &= below == above or (below == -INFINITY and above == INFINITY)
+    return low, high, is_flat
+
+
+cdef double real_number(name, value, bint nonnegative, bint positive) except? -1:
+    cdef double result
+    if not (read_real(value, &result) and -INFINITY < result < INFINITY):
+        held = <object>checked(name, value, True)
+        if held.ndim:
+            raise ValueError(f"{name} must be a single number, not an array of shape {held.shape}")
+        result = held
+    if result < 0 and (nonnegative or positive):
+        raise ValueError(f"{name} is negative ({result}); it must be {'positive' if positive else '0 or more'}")
+    if result == 0 and positive:
+        raise ValueError(f"{name} is zero; it must be positive")
+    return result
+
+
+def number(name, value, *, bint nonnegative=False, bint positive=False):
+    """One finite real number."""
+    return real_number(name, value, nonnegative, positive)
+
+
+def integer(name, value, *, least=0):
+    """A whole number; 1e6 will do."""
+    if type(value) is int and value >= least:
+        return value
+    if isinstance(value, (float, np.floating)) and float(value).is_integer():
+        value = int(value)
+    if isinstance(value, (bool, np.bool_)) or not hasattr(value, "__index__") or np.ndim(value):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    try:
+        result = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}") from None
+    if result < least:
+        raise ValueError(
+            f"{name} is {'negative' if result < 0 else 'too small'} ({result}); it must be {least} or more"
+        )
+    return result
+
+
+def flag(name, value):
+    """True or False; 0 and 1 will do."""
+    if not isinstance(value, (int, np.bool_, np.integer)) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def function(name, value):
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, not {type(value).__name__}")
+
+
+cdef double count(name, value, int least) except -1:
+    """`integer`, as a double, which counts no further than 2⁵³."""
+    cdef double result
+    if not (PyLong_CheckExact(value) and read_real(value, &result) and result >= least):
+        return min(integer(name, value, least=least), 2**53)
+    return min(result, 2.0**53)
+
+
+cdef Limits read_limits(atol, rtol, max_iter) except *:
+    return Limits(
+        real_number("atol", atol, True, False), real_number("rtol", rtol, True, False), count("max_iter", max_iter, 0)
+    )
+
+
+def limits(atol, rtol, max_iter):
+    """The three arguments that say when a run ends."""
+    cdef Limits found = read_limits(atol, rtol, max_iter)
+    return found.atol, found.rtol, int(found.max_iter)

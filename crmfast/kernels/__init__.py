@@ -1,1 +1,0 @@
-"""The compiled projections. A module here has a twin of the same name in ``crmfast.reference``."""

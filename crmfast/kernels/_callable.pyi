@@ -1,1 +1,0 @@
-# Only C functions: nothing here is called from Python.

@@ -1,0 +1,55 @@
+"""Auto for problems with polyhedra: CRM by rows while that is fast, and then Auto on the slack form."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from crmfast._polyhedra.slack_form import SlackForm
+from crmfast._util.sums import dot
+from crmfast._util.types import Real, Vector
+from crmfast.reference import _auto
+from crmfast.reference._evaluate import Evaluation, Sets, Steps, project_all
+from crmfast.reference._stall import StallTest
+
+
+class Progress:
+    """The least gap, and what it was when the window of 32 steps began."""
+
+    def __init__(self, sets: Sets) -> None:
+        self.sets, self.steps, self.low, self.earlier = sets, 0, np.inf, np.inf
+
+    def is_slow(self, seen: Evaluation, factor: Real) -> bool:
+        """Note an evaluation. At the end of a window, whether the gap has failed to fall by this factor."""
+        if not self.steps or seen.gap < self.low:
+            self.low, self.best = seen.gap, seen.x
+        self.earlier, self.steps = self.earlier if self.steps else self.low, self.steps + 1
+        if self.steps % 32:
+            return False
+        earlier, self.earlier = self.earlier, self.low
+        return bool(self.low > factor * earlier and self.low > self.sets.noise(seen.norm_bound))
+
+
+def auto(sets: Sets, x: Vector, size: int, work: int, slack: SlackForm) -> Steps:
+    progress, last = Progress(sets), np.zeros_like(x)
+    while True:
+        yield (seen := project_all(sets, x))
+        if progress.is_slow(seen, 0.25) and size and (kernels := slack.kernels()):
+            break
+        found = _auto.leap(seen.uu, seen.u, dot(seen.u, seen.u, seen.scale), last, seen.scale)
+        last = found[0] if found else 1 / sets.members * seen.u
+        x = x + last
+
+    lifted, at_rest = Sets(kernels, sets.run), False
+    for inner in _auto.auto(lifted, slack.lift(progress.best)):
+        point = slack.columns * inner.shadows[0][: x.size]
+        digest = np.bincount(np.arange(size) % x.size, inner.x).astype(np.float64)  # moves when the orbit does
+        sound = inner.probe is not None or inner.gap + inner.norm_bound < np.inf
+        while True:
+            sets.projections += sets.members
+            yield (seen := replace(project_all(sets, point), x=digest, probe=point if sound else None))
+            if not at_rest and progress.is_slow(seen, 0.999):
+                at_rest = 0.5 <= StallTest(lifted).test_separation(inner, inner.norm_bound) <= 2  # the sets lie apart
+            if not at_rest:
+                break
