@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import os
 import sysconfig
-from itertools import product
 from pathlib import Path
 
 import numpy
@@ -25,6 +24,8 @@ X86 = sysconfig.get_platform().endswith(("x86_64", "amd64")) and "arm64" not in 
 # Contraction into fused multiply-adds would round differently from NumPy.
 GNU_FLAGS = ["-O3", "-g0", "-fno-wrapv", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
 MSVC_FLAGS = ["/O2", "/fp:precise"]
+# The other modules mostly call Python, and are as fast without the optimisations that take longest.
+GLUE_FLAGS = {"gnu": os.environ.get("GL", "-O2 -ftree-vectorize").split(), "msvc": []}
 ISA_FLAGS = {
     "baseline": {"gnu": [], "msvc": []},
     "avx2": {"gnu": ["-mavx2"], "msvc": ["/arch:AVX2"]},
@@ -38,6 +39,7 @@ DIRECTIVES = {
     "boundscheck": False,
     "wraparound": False,
     "initializedcheck": False,
+    "binding": False,
     "auto_pickle": False,
     "cdivision": True,
     "infer_types": True,
@@ -77,7 +79,8 @@ class BuildExtensions(build_ext):
         kind, flags = ("msvc", MSVC_FLAGS) if self.compiler.compiler_type == "msvc" else ("gnu", GNU_FLAGS)
         extra = os.environ.get("CRMFAST_CFLAGS", "").split()  # last, so that they win: for sanitizers and profilers
         for module in self.extensions:
-            module.extra_compile_args = flags + ISA_FLAGS[getattr(module, "isa", "baseline")][kind] + extra
+            own = ISA_FLAGS[module.isa][kind] if isinstance(module, Variant) else GLUE_FLAGS[kind]
+            module.extra_compile_args = flags + own + extra
             module.extra_link_args = extra
         self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()
@@ -109,12 +112,10 @@ def extensions() -> list[Extension]:
         )
         for name, path in sources.items()
     ]
-    # Python takes the names of the kernels from the plain core, so that one is always built.
-    builds = sorted({("baseline", False), *product(instruction_sets(), (False, True))})
     result: list[Extension] = []
     for module in cythonize(modules, build_dir=str(GENERATED), compiler_directives=DIRECTIVES):
         if module.name == "crmfast._core":
-            result += [Variant(module, isa, lanes) for isa, lanes in builds]
+            result += [Variant(module, isa, lanes) for isa in instruction_sets() for lanes in (False, True)]
         else:
             result.append(module)
     return result

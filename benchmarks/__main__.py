@@ -12,15 +12,18 @@ os.environ.pop("OPENBLAS_L2_SIZE", None)
 
 
 def main() -> None:
-    from benchmarks import report, timing
+    from benchmarks import against, report, timing
     from benchmarks.races import Unavailable, all_races
 
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--only", default="", metavar="TEXT", help="the races whose title holds this text")
     choice.add_argument("--write", action="store_true", help="rewrite the tables and the chart of docs/performance.md")
+    parser.add_argument("--against", metavar="FOLDER", help="time crmfast beside another build of it, in this folder")
     arguments, outcomes = parser.parse_args(), []
     print(report.machine())
+    if arguments.against:
+        return against.compare(arguments.against, arguments.only)
     for race in all_races():
         if arguments.only in race.title:
             try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import platform
 import re
 import textwrap
@@ -12,7 +13,6 @@ from pathlib import Path
 import crmfast as cf
 from benchmarks import resources
 from benchmarks.races import Race, polyhedra
-from crmfast._runtime import isa
 
 DOCS = Path(__file__).parent.parent / "docs"
 Outcome = tuple[Race, dict[str, float]]  # with the seconds that each entrant took
@@ -47,7 +47,7 @@ def machine() -> str:
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "jax") if find_spec(name))
     return (
-        f"Measured on {found[1] if found else platform.processor()}, {isa.cores()} cores, instruction set "
+        f"Measured on {found[1] if found else platform.processor()}, {os.cpu_count()} cores, instruction set "
         f"{cf.build_info()['isa']}, {platform.system()}, Python {platform.python_version()}, {packages}."
     )
 

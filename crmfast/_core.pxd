@@ -7,19 +7,11 @@
 
 from libc.stdint cimport int64_t
 
+from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.vector cimport Space, W, lane, mask, vec
 
 cdef extern from *:
     const double COLINEAR "2e-15"  # the squared sine up to which two directions count as one: twice CRM's default eps
-
-cpdef enum Kind:  # of a kernel. `fill_table` in _core.pyx has a row for each.
-    SPHERE, BALL, HYPERPLANE, HALFSPACE, SUBSPACE, AFFINE, SPARSE_AFFINE, SPARSE_GRAPH, BOX, SECOND_ORDER_CONE
-    ELLIPSOID, ELLIPSOID_SURFACE, PSPHERE, FIXED, SIGNS, PHASES, FOURIER, SPARSE, ONE_HOT, SIMPLEX, L1_BALL
-    PRODUCT, DIAGONAL, UNION, INTERSECTION, ROWS, SLAB, PYTHON, NATIVE, SUBLEVEL, GRAPH
-    DIFFERENCES, COPIES, JUMP_EQUATIONS, JUMP_EQUATION
-
-cpdef enum StepKind:
-    CRM, DR, MAP, SIMULTANEOUS, AUTO, LT, CYCLIC, CENTRALIZED_CRM, BLOCK_CRM, PACA, DYKSTRA, AUTO_BY_ROWS, DR_BY_ROWS
 
 cdef enum:
     RUNNING, CONVERGED, MAX_ITER, STALLED, DIVERGED, NONFINITE, STOPPED

@@ -14,6 +14,7 @@ from crmfast._kernels cimport (
     boundary, box, composite, cones, custom, ellipsoid, entrywise, fourier, largest, psphere, rows, shrink,
     sparse_affine, sublevel
 )
+from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.vector cimport (
     COLUMNS, EPSILON, Space, W, add, any_of, bits_of, block_size, clear, copy, copy_where, deliver, distance_shared,
     dot, dot_shared, each, entry, first, get, inverse_power, is_set, lane, last, mask, moderate, norm, pick, put,

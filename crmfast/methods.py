@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from crmfast._core import StepKind
+from crmfast._kinds import StepKind
 from crmfast._runtime.objects import Method, public
 from crmfast._util import checks
 

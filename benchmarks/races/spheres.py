@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from functools import partial
 from importlib.util import find_spec
 
@@ -10,7 +11,6 @@ import numpy as np
 import crmfast as cf
 from benchmarks import baselines
 from benchmarks.races import Entrants, Race, Unavailable
-from crmfast._runtime import isa
 
 STARTS = 200_000
 
@@ -115,7 +115,7 @@ def default_method(n: int, fused: bool, many: bool) -> Entrants:
 
 
 def two_threads(n: int, many: bool) -> Entrants:
-    if isa.cores() < 2:
+    if (os.cpu_count() or 1) < 2:
         raise Unavailable("needs two cores")
     sets = sets_of(n)
     solve, start = (cf.solve_batch, np.tile(starts_of(n), (5, 1))) if many else (cf.solve, start_of(n))

@@ -7,10 +7,11 @@ from libc.string cimport memcpy
 
 import numpy as np
 
-from crmfast._core cimport Kind, Projector
+from crmfast._core cimport Projector
 from crmfast._functions.curve_search cimport capacity, nearest_on_curve
 from crmfast._functions.graph_search cimport GraphSearch, Search, between, clamp, conclude, finite, height, slopes
 from crmfast._functions.surface_search cimport nearest_on_surface, surface_work
+from crmfast._kinds cimport Kind
 from crmfast._runtime.kernel cimport single_core
 from crmfast._simd.calls cimport Callee, insist
 from crmfast._simd.vector cimport Space, clear_padding, norm, vec
@@ -128,7 +129,7 @@ cdef class Explorer:
         return result
 
     def value(self, t):
-        """value(self, t)\n--\n\nf(t)."""
+        """value($self, t)\n--\n\nf(t)."""
         cdef cnp.ndarray block = self.load(t, self.c.n)
         cdef Search q = Search(&self.c, NULL, 0.0, 0.0, 0.0, <double *>block.data + self.c.n, 0)
         cdef double found
@@ -136,7 +137,7 @@ cdef class Explorer:
         return found
 
     def slope(self, t, double value, double span):
-        """slope(self, t, value, span)\n--\n\nThe gradient at t, where f is ``value``."""
+        """slope($self, t, value, span)\n--\n\nThe gradient at t, where f is ``value``."""
         cdef cnp.ndarray block = self.load(t, 2 * self.c.n)
         cdef double *g = <double *>block.data + self.c.n
         cdef Search q = Search(&self.c, NULL, 0.0, 0.0, span, g + self.c.n, 0)
@@ -144,7 +145,7 @@ cdef class Explorer:
         return self.point(g)
 
     def foot(self, s, double z, double span):
-        """foot(self, s, z, span)\n--\n\nThe t of the point nearest to (s, z), and the displacement's two parts."""
+        """foot($self, s, z, span)\n--\n\nThe t of the point nearest to (s, z), and the displacement's two parts."""
         cdef Py_ssize_t n = self.c.n
         cdef cnp.ndarray block = self.load(s, n + 2 + self.work)
         cdef double *p = <double *>block.data

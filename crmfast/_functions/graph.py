@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from crmfast._core import Kind
 from crmfast._functions.curve_search import nearest_on_curve
 from crmfast._functions.explorer import Explorer
 from crmfast._functions.function import Function, check
 from crmfast._functions.graph_search import Search
 from crmfast._functions.surface_search import nearest_on_surface
+from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Address, Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks

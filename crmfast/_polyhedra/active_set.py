@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from crmfast._polyhedra.rows import Rows
+from crmfast._util.layout import safe_norm
 from crmfast._util.matrices import times
-from crmfast._util.norms import safe_norm
 from crmfast._util.sums import EPSILON
 from crmfast._util.types import Array
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from crmfast._core import StepKind
+from crmfast._kinds import StepKind
 from crmfast._polyhedra.rows import Rows
 from crmfast._polyhedra.slack_form import SlackForm
 from crmfast._runtime.kernel import Kernel

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from crmfast._core import Kind
+from crmfast._kinds import Kind
 from crmfast._polyhedra.active_set import nearest_point
 from crmfast._polyhedra.polyhedron import Polyhedron
 from crmfast._polyhedra.rows import Rows

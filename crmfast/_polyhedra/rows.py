@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from crmfast._core import Kind
+from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Address, Borrowed, Kernel
 from crmfast._util import linear, matrices
 from crmfast._util.layout import Layout

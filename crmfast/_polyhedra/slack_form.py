@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from crmfast._core import Kind
+from crmfast._kinds import Kind
 from crmfast._polyhedra.rows import Rows
 from crmfast._runtime.kernel import Kernel
 from crmfast._util import matrices

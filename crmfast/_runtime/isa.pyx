@@ -35,7 +35,7 @@ cdef extern from *:
 
 cdef list instruction_sets():
     """Those that this processor and its operating system can run, slowest first."""
-    cdef unsigned registers[4]
+    cdef unsigned[4] registers = [0, 0, 0, 0]
     cdef unsigned avx = 1 << 27 | 1 << 28  # OSXSAVE and AVX
     cdef unsigned avx512 = 1u << 16 | 1u << 17 | 1u << 30 | 1u << 31  # F, DQ, BW and VL
     names = ["baseline"]

@@ -8,8 +8,12 @@ cdef struct Buffer:
     void *raw  # either an allocation that begins with its size in doubles,
     void *owner  # or an array
 
-cdef struct Extent:  # of an argument that was copied; any other has no axes
-    Py_ssize_t axes, rows, columns
+cdef enum:  # an argument is a float, an array of floats that is copied, or anything else
+    OBJECT, NUMBER, VECTOR, MATRIX
+
+cdef struct Extent:
+    int form, rows
+    Py_ssize_t columns
 
 cdef Core *single_core() noexcept
 cdef int reserve(Buffer *buffer, Py_ssize_t doubles, bint zeroed) except -1
@@ -26,5 +30,6 @@ cdef class Kernel:
     cdef list held
     cdef int count, depth
 
+    cdef int allot(self, unsigned kind, twin, Layout layout, int count) except -1
     cdef object hold(self, Py_ssize_t position, argument)
     cdef double apply(self, const double *x, double *p, double *d) except? -1

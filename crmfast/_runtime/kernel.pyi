@@ -1,7 +1,7 @@
 from collections.abc import Callable
 from typing import Any, Final, final
 
-from crmfast._core import Kind
+from crmfast._kinds import Kind
 from crmfast._util.layout import Layout
 from crmfast._util.types import Array, Projection
 
@@ -30,8 +30,8 @@ class Kernel:
     members: Final[int]
     convex: Final[bool]
     affine: Final[bool]
-    def __new__(
-        cls,
+    def __init__(
+        self,
         kind: Kind,
         twin: Callable[..., Projection],
         layout: Layout,
@@ -46,5 +46,5 @@ class Kernel:
         affine: bool = False,
         thread_splittable: bool = False,
         calls_python: bool = False,
-    ) -> Kernel: ...
+    ) -> None: ...
     def project(self, x: Array) -> Array: ...

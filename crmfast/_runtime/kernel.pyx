@@ -8,10 +8,11 @@ from libc.string cimport memcpy, memset
 
 import numpy as np
 
-from crmfast import _core  # before any other build of it, which would take its name if that were free
+from crmfast import _kinds
 from crmfast._runtime import isa
 
-from crmfast._core cimport MOST_ARGUMENTS, MOST_KINDS, Core, Kind, Projector, project
+from crmfast._core cimport MOST_ARGUMENTS, MOST_KINDS, Core, Projector
+from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport Space, W, padded, vec, whole
 from crmfast._util.layout cimport Layout
 
@@ -101,21 +102,11 @@ cdef class Address:
         self.value = value
 
 
-cdef inline bint holds_reals(argument) noexcept:
-    return isinstance(argument, cnp.ndarray) and not cnp.PyArray_ISINTEGER(<cnp.ndarray>argument)
-
-
-cdef inline Extent extent_of(cnp.ndarray array) noexcept:
-    return Extent(array.ndim, array.shape[0] if array.ndim == 2 else 1, array.shape[array.ndim - 1])
-
-
-cdef double *copy_rows(array, Extent extent, double *out) except NULL:
-    """Copy it row by row, each to a multiple of 8 doubles, and return where they end."""
-    cdef cnp.ndarray source = cnp.PyArray_FROMANY(array, cnp.NPY_DOUBLE, 1, 2, cnp.NPY_ARRAY_CARRAY_RO)
-    for row in range(extent.rows):
-        memcpy(out, <double *>source.data + row * extent.columns, extent.columns * sizeof(double))
-        out += padded(extent.columns)
-    return out
+cdef Extent extent_of(argument) except *:
+    if not isinstance(argument, cnp.ndarray) or cnp.PyArray_ISINTEGER(<cnp.ndarray>argument):
+        return Extent(NUMBER if isinstance(argument, float) else OBJECT, 0, 0)
+    cdef cnp.ndarray array = argument
+    return Extent(MATRIX, array.shape[0], array.shape[1]) if array.ndim == 2 else Extent(VECTOR, 1, array.size)
 
 
 @cython.final
@@ -134,39 +125,52 @@ cdef class Kernel:
     entries first(s) to last(s), so that threads can share a point. A set overwrites ``convex`` and ``affine``.
     """
 
-    def __cinit__(self, unsigned kind, twin, Layout layout not None, *args, Py_ssize_t work=0, cost=None,
-                  double condition=0.0, double size=0.0, bint inexact=False, Py_ssize_t members=0, bint convex=False,
-                  bint affine=False, bint thread_splittable=False, bint calls_python=False):
-        cdef Py_ssize_t doubles = 0
-        if len(args) > MOST_ARGUMENTS or kind >= MOST_KINDS or core.kernels[kind] == NULL:
-            raise ValueError(f"a kernel needs a row in the core's table, and at most {MOST_ARGUMENTS} arguments")
-        self.c.kind, self.twin, self.layout, self.held = <Kind>kind, twin, layout, [None] * len(args)
-        self.count, self.c.n, self.c.work, self.c.members = len(args), layout.n, padded(work), members
-        self.c.cost = 20.0 * layout.n + 200.0 if cost is None else cost
+    def __init__(self, unsigned kind, twin, Layout layout not None, *args, Py_ssize_t work=0, cost=None,
+                 double condition=0.0, double size=0.0, bint inexact=False, Py_ssize_t members=0, bint convex=False,
+                 bint affine=False, bint thread_splittable=False, bint calls_python=False):
+        if len(args) > MOST_ARGUMENTS:
+            raise ValueError(f"a kernel takes at most {MOST_ARGUMENTS} arguments")
+        for i in range(len(args)):
+            self.extents[i] = extent_of(args[i])
+        self.allot(kind, twin, layout, len(args))
+        self.c.work, self.c.members, self.c.cost = padded(work), members, self.c.cost if cost is None else cost
         self.c.condition, self.c.size, self.c.inexact = condition, size, inexact
-        self.c.convex, self.c.affine, self.c.lanes = convex, affine, core.on_lanes[kind]
-        self.c.thread_splittable, self.c.calls_python = thread_splittable, calls_python
+        self.c.convex, self.c.affine = convex, affine
+        self.c.thread_splittable, self.c.calls_python, self.held = thread_splittable, calls_python, [None] * len(args)
         for i in range(len(args)):
-            if holds_reals(args[i]):
-                self.extents[i] = extent_of(<cnp.ndarray>args[i])
-                doubles += self.extents[i].rows * padded(self.extents[i].columns)
+            self.held[i] = self.hold(i, args[i])
+
+    cdef int allot(self, unsigned kind, twin, Layout layout, int count) except -1:
+        """Begin a kernel whose `extents` are set: each array among its arguments gets room, filled with zeros."""
+        cdef Py_ssize_t doubles = 0
+        if kind >= MOST_KINDS or core.kernels[kind] == NULL or self.layout is not None:
+            raise ValueError("a kernel is made once, and needs a row in the core's table")
+        self.c.kind, self.twin, self.layout, self.count = <Kind>kind, twin, layout, count
+        self.c.n, self.c.cost, self.c.lanes = layout.n, 20.0 * layout.n + 200.0, core.on_lanes[kind]
+        for i in range(count):
+            self.c.arg[i].count = doubles
+            doubles += self.extents[i].rows * padded(self.extents[i].columns)
         reserve(&self.memory, doubles, True)
-        cdef double *at = self.memory.data
-        for i in range(len(args)):
-            if self.extents[i].axes:
-                self.c.arg[i].array, at = at, copy_rows(args[i], self.extents[i], at)
-            else:
-                self.held[i] = self.hold(i, args[i])
+        for i in range(count):
+            self.c.arg[i].array = self.memory.data + self.c.arg[i].count
+        return 0
 
     def __dealloc__(self):
         release(&self.memory, False)
 
     cdef object hold(self, Py_ssize_t position, argument):
-        """Hand one argument to C, and return it as the twin gets it."""
+        """Hand one argument to C, and return what must be kept of it."""
         cdef Kernel part
         cdef cnp.ndarray table
-        if isinstance(argument, float):
+        cdef Extent extent = self.extents[position]
+        if extent.form == NUMBER:
             self.c.arg[position].value = argument
+        elif extent.form != OBJECT:
+            table = np.ascontiguousarray(argument, np.float64)
+            for row in range(extent.rows):
+                memcpy(<double *>self.c.arg[position].pointer + row * padded(extent.columns),
+                       <double *>table.data + row * extent.columns, extent.columns * sizeof(double))
+            return None
         elif isinstance(argument, (int, np.integer)):
             self.c.arg[position].count = argument
         elif isinstance(argument, Address):
@@ -201,14 +205,16 @@ cdef class Kernel:
     def args(self):
         """The arguments as the twin gets them. An array of floats is a read-only view of the kernel's copy."""
         cdef cnp.npy_intp shape[2]
-        args = self.held[:self.count]
+        args = [None] * self.count if self.held is None else self.held[:self.count]
         for i in range(self.count):
-            if self.extents[i].axes:
+            if self.extents[i].form == NUMBER:
+                args[i] = self.c.arg[i].value
+            elif self.extents[i].form != OBJECT:
                 shape[:] = [self.extents[i].rows, padded(self.extents[i].columns)]
                 rows = cnp.PyArray_SimpleNewFromData(2, shape, cnp.NPY_DOUBLE, self.c.arg[i].pointer)
                 cnp.set_array_base(rows, self)
                 cnp.PyArray_CLEARFLAGS(rows, cnp.NPY_ARRAY_WRITEABLE)
-                args[i] = rows[0 if self.extents[i].axes == 1 else ..., :self.extents[i].columns]
+                args[i] = rows[0 if self.extents[i].form == VECTOR else ..., :self.extents[i].columns]
         return args
 
     cdef double apply(self, const double *x, double *p, double *d) except? -1:
@@ -238,14 +244,14 @@ cdef class Kernel:
         return length[W] if self.c.members else length[0]
 
     def project(self, x):
-        """project(self, x)\n--\n\nThe projection of a flat point, which is not checked for NaN."""
+        """project($self, x)\n--\n\nThe projection of a flat point, which is not checked for NaN."""
         cdef cnp.ndarray point = np.array(x, np.float64).reshape(self.c.n)
         self.apply(<double *>point.data, <double *>point.data, NULL)
         return point
 
     @property
     def kind(self):
-        return _core.Kind(<int>self.c.kind)
+        return _kinds.Kind(<int>self.c.kind)
 
     @property
     def address(self):

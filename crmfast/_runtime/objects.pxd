@@ -1,8 +1,13 @@
 cimport numpy as cnp
+from cpython.object cimport PyObject, PyTypeObject
 
-from crmfast._core cimport Problem, Projector, Step, StepKind
+from crmfast._core cimport Problem, Projector, Step
+from crmfast._kinds cimport StepKind
 from crmfast._runtime.kernel cimport Kernel
 from crmfast._util.layout cimport Layout, same
+
+cdef extern from "Python.h":
+    PyObject *class_attribute "_PyType_Lookup"(PyTypeObject *, object)  # as its class holds it: borrowed, or NULL
 
 cdef class Frozen:
     cdef readonly dict _arguments
@@ -15,6 +20,8 @@ cdef class Set(Frozen):
     cdef dict other_kernels, derived
     cdef Plan cached_plan
 
+    cdef Kernel make_kernel(self, Layout layout)
+    cdef Kernel kernel_for(self, Layout layout)
     cdef double apply(self, cnp.ndarray point, double *p, double *d) except? -1
 
 cdef class Method(Frozen):
@@ -27,6 +34,7 @@ cdef class Plan:
     cdef Problem problem  # without its limits
     cdef Step step
     cdef const Projector **sets
+    cdef const Projector *few[4]  # room for them that needs no allocation
     cdef readonly Layout layout
     cdef readonly list kernels
     cdef readonly Method method, runner

@@ -3,7 +3,7 @@ from typing import Any, ClassVar, Final, TypeVar
 
 from typing_extensions import disjoint_base
 
-from crmfast._core import StepKind
+from crmfast._kinds import StepKind
 from crmfast._runtime.kernel import Kernel
 from crmfast._util.layout import Layout
 from crmfast._util.types import Array, ArrayLike

@@ -3,6 +3,7 @@
 cimport numpy as cnp
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from cpython.object cimport Py_TYPE, PyObject, PyTypeObject
+from cpython.sequence cimport PySequence_GetItem
 
 import copyreg
 import struct
@@ -13,7 +14,8 @@ import numpy as np
 from crmfast._util import checks
 from crmfast._util.layout import Misfit
 
-from crmfast._core cimport MOST_KINDS, Core, Problem, Projector, Step, StepKind, project, reflect
+from crmfast._core cimport MOST_KINDS, Core, Problem, Projector, Step
+from crmfast._kinds cimport StepKind
 from crmfast._runtime.kernel cimport Kernel, single_core
 from crmfast._simd.vector cimport Space, distance, norm, padded, vec, whole
 from crmfast._steps.run cimport describe
@@ -22,7 +24,6 @@ from crmfast._util.layout cimport Layout, layout_of
 
 cdef extern from "Python.h":
     int PyObject_GenericSetAttr(object, object, PyObject *) except -1
-    PyObject *class_attribute "_PyType_Lookup"(PyTypeObject *, object)  # borrowed, or NULL
 
 cnp.import_array()
 
@@ -52,7 +53,7 @@ cdef class Frozen:
         self.rewrites = class_attribute(Py_TYPE(self), "_rewrite") != <PyObject *>None
 
     def _define(self, **arguments):
-        """_define(self, **arguments)\n--\n\nEnd the constructor: from here on nothing can be assigned."""
+        """_define($self, **arguments)\n--\n\nEnd the constructor: from here on nothing can be assigned."""
         if self._arguments is not None:
             raise AttributeError(f"{type(self).__name__} is immutable; make a new one")
         for name, value in arguments.items():
@@ -111,19 +112,25 @@ cdef class Set(Frozen):
         return self.derived
 
     def _make_kernel(self, layout):
-        """_make_kernel(self, layout)\n--\n\nThe `Kernel` for points of this layout, or a `Misfit`."""
+        """_make_kernel($self, layout)\n--\n\nThe `Kernel` for points of this layout, or a `Misfit`."""
         raise TypeError(f"{type(self).__name__} defines no projection; give it a method project(x), or use Custom")
 
+    cdef Kernel make_kernel(self, Layout layout):  # what a compiled class overrides instead
+        return <Kernel?>self._make_kernel(layout)
+
     def _projection_failed(self):
-        """_projection_failed(self)\n--\n\nRaise an error, if the caller of ``project`` must not get NaN."""
+        """_projection_failed($self)\n--\n\nRaise an error, if the caller of ``project`` must not get NaN."""
 
     def _kernel(self, Layout layout not None):
-        """_kernel(self, layout)\n--\n\n`_make_kernel`, once for each layout until a point of another size comes."""
+        """_kernel($self, layout)\n--\n\n`_make_kernel`, once for each layout until a point of another size comes."""
+        return self.kernel_for(layout)
+
+    cdef Kernel kernel_for(self, Layout layout):
         cdef Kernel kernel = cached(self, layout)
         if kernel is not None:
             return kernel
         if self.other_kernels is None or (kernel := self.other_kernels.get(layout)) is None:
-            kernel = <Kernel?>self._make_kernel(layout)
+            kernel = self.make_kernel(layout)
             kernel.c.convex, kernel.c.affine = self.is_convex, self.is_affine
         earlier, earlier_layout = self.cached_kernel, self.cached_layout
         self.cached_kernel, self.cached_layout = kernel, layout
@@ -134,20 +141,24 @@ cdef class Set(Frozen):
         return kernel
 
     cdef double apply(self, cnp.ndarray point, double *p, double *d) except? -1:
-        cdef double apart = kernel_of((self,), 0, layout_of(point), "x", None).apply(<double *>point.data, p, d)
+        cdef Layout layout = layout_of(point)
+        cdef Kernel kernel = cached(self, layout)
+        if kernel is None:
+            kernel = kernel_of((self,), 0, layout, "x", None)
+        cdef double apart = kernel.apply(<double *>point.data, p, d)
         if apart != apart:
             self._projection_failed()
         return apart
 
     def project(self, x):
-        """project(self, x)\n--\n\nA nearest point of the set. Ties always go the same way."""
+        """project($self, x)\n--\n\nA nearest point of the set. Ties always go the same way."""
         cdef cnp.ndarray point = checked("x", x)
         cdef cnp.ndarray p = cnp.PyArray_EMPTY(point.ndim, point.shape, cnp.PyArray_TYPE(point), 0)
         self.apply(point, <double *>p.data, NULL)
         return p
 
     def reflect(self, x):
-        """reflect(self, x)\n--\n\n2 project(x) - x."""
+        """reflect($self, x)\n--\n\n2 project(x) - x."""
         cdef cnp.ndarray point = checked("x", x)
         if self._overrides_project:
             return 2 * np.asarray(self.project(point.copy())) - point
@@ -158,14 +169,14 @@ cdef class Set(Frozen):
         return d
 
     def distance(self, x):
-        """distance(self, x)\n--\n\nThe Euclidean distance from x to the set."""
+        """distance($self, x)\n--\n\nThe Euclidean distance from x to the set."""
         cdef cnp.ndarray point = checked("x", x)
         if self._overrides_project:
             return length(self.project(point.copy()) - point)
         return self.apply(point, NULL, NULL)
 
     def contains(self, x, atol=1e-10, rtol=1e-13):
-        """contains(self, x, atol=1e-10, rtol=1e-13)\n--\n\nWhether distance(x) <= atol + rtol * norm(x)."""
+        """contains($self, x, atol=1e-10, rtol=1e-13)\n--\n\nWhether distance(x) <= atol + rtol * norm(x)."""
         atol, rtol = checks.number("atol", atol, nonnegative=True), checks.number("rtol", rtol, nonnegative=True)
         point = checked("x", x)
         return self.distance(point) <= atol + rtol * length(point)
@@ -186,17 +197,16 @@ cdef double length(point) except? -1:
 
 cdef Kernel kernel_of(sets, Py_ssize_t index, Layout layout, name, rows):
     """The kernel of sets[index] for the argument `name`, which is a point of this layout or so many rows of them."""
-    cdef Set entry = <Set?>sets[index]
-    cdef Kernel kernel = cached(entry, layout)
+    cdef Set entry = <Set?>PySequence_GetItem(sets, index)
     try:
-        return entry._kernel(layout) if kernel is None else kernel
+        return entry.kernel_for(layout)
     except Misfit as misfit:
         cause = str(misfit)
     shape = layout.shape if rows is None else (rows, *layout.shape)
     label = f"{'the' if name == 'x' else f'sets[{index}], the'} {type(entry).__name__}"
     try:
         for other in sets:
-            other._make_kernel(Layout(shape[::-1][rows is not None:], layout.is_complex))
+            (<Set?>other).make_kernel(Layout(shape[::-1][rows is not None:], layout.is_complex))
         cause += f"; the transpose of {name} would fit"
     except ValueError:
         pass
@@ -204,7 +214,11 @@ cdef Kernel kernel_of(sets, Py_ssize_t index, Layout layout, name, rows):
 
 
 cpdef list kernels_of(sets, Layout layout, name="x0", rows=None):
-    return [kernel_of(sets, i, layout, name, rows) for i in range(len(sets))]
+    cdef list kernels = list(sets)
+    for i in range(len(kernels)):
+        kernel = cached(<Set?>kernels[i], layout)
+        kernels[i] = kernel_of(sets, i, layout, name, rows) if kernel is None else kernel
+    return kernels
 
 
 cdef class Method(Frozen):
@@ -213,11 +227,11 @@ cdef class Method(Frozen):
     _step = None  # the StepKind of its compiled step and its twin
 
     def _options(self):
-        """_options(self)\n--\n\nWhat the twin gets, and the step as a struct: numbers, or objects with an address."""
+        """_options($self)\n--\n\nWhat the twin gets, and the step as a struct: numbers, or objects with an address."""
         return tuple(self._arguments.values())
 
     def _refusal(self, index):
-        """_refusal(self, index)\n--\n\nWhy its step cannot work on ``sets[index]``."""
+        """_refusal($self, index)\n--\n\nWhy its step cannot work on ``sets[index]``."""
         return f"method {type(self).__name__} cannot work on sets[{index}]"
 
     cdef int enter(self, Problem *problem, Step *step) except -1:
@@ -265,16 +279,18 @@ cdef class Plan:
         self.form = form
 
     def __dealloc__(self):
-        PyMem_Free(self.sets)
+        if self.sets != self.few:
+            PyMem_Free(self.sets)
 
     cdef int build(self, Layout layout, list kernels, Method method, Method runner) except -1:
         if not kernels or (len(kernels) == 1 and not (<Kernel?>kernels[0]).c.members):
             raise ValueError("sets has only one set; give at least two, or call its project method")
         self.layout, self.kernels, self.method, self.runner = layout, kernels, method, runner
-        self.sets = <const Projector **>PyMem_Malloc(len(kernels) * sizeof(void *))
+        cdef Py_ssize_t count = len(kernels)
+        self.sets = &self.few[0] if count <= 4 else <const Projector **>PyMem_Malloc(count * sizeof(void *))
         if self.sets == NULL:
             raise MemoryError()
-        for i in range(len(kernels)):
+        for i in range(count):
             self.sets[i] = &(<Kernel?>kernels[i]).c
-        describe(&self.problem, self.sets, len(kernels))
+        describe(&self.problem, self.sets, count)
         return runner.enter(&self.problem, &self.step)

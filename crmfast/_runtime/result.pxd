@@ -11,7 +11,8 @@ cdef class Result:
     cdef readonly long long iterations, projections
     cdef readonly object history
     cdef int code
-    cdef object last  # the iterate, or None while it is still the first block of `memory`
+    cdef object last  # the iterate, or None while it is still in `memory`,
+    cdef Py_ssize_t shown  # as this block
     cdef object state
     # A solver leaves its own memory here, and `_state` is made from it only if it is asked for.
     cdef object method, form

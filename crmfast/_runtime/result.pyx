@@ -62,7 +62,7 @@ cdef class Result:
     @property
     def iterate(self):
         if self.last is None and self.memory.data != NULL:
-            self.last = self.copy_blocks(0, 1)[0, ...]
+            self.last = self.copy_blocks(self.shown, 1)[0, ...]
         return self.last
 
     @property

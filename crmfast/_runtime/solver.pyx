@@ -18,7 +18,9 @@ from crmfast._runtime.result cimport Result
 from crmfast._simd.vector cimport (
     CHUNK, MOST_SUMS, PointThreads, Space, block_size, padded, run_threads, seconds, vec, wait, whole
 )
-from crmfast._steps.run cimport begin, exchange, kept_doubles, lay_out, scratch_doubles, stored_size, write_point
+from crmfast._steps.run cimport (
+    begin, exchange, kept_doubles, lay_out, scratch_doubles, shows_probe, stored_size, write_point
+)
 from crmfast._util.checks cimport Limits, all_finite
 
 cnp.import_array()
@@ -315,8 +317,8 @@ cdef class Solver:
         cdef Run *run = &self.one
         exchange(run, self.kept.data + kept_doubles(run), True)
         release(&self.scratch)  # first, so that the result adds nothing to the peak
-        result.x = self.best()
-        if run.step.blocks > 1 or run.progress.trial[0]:  # else it is the first block, and copied on first use
+        result.x, result.shown = self.best(), run.step.blocks if shows_probe(run, 0) else 0
+        if run.step.blocks > 1 and not result.shown:  # else it is a kept block, and copied on first use
             result.last = self.current()
         result.residual, result.code, result.method = run.progress.best[0], <int>run.status[0], self.plan.method
         result.iterations = <long long>run.progress.iterations[0]
@@ -353,14 +355,14 @@ cdef class Worker:
         self.take(0, 0)
 
     def take(self, Py_ssize_t first, Py_ssize_t end):
-        """take(self, first, end)\n--\n\nMake these rows the ones to do, once the last are done."""
+        """take($self, first, end)\n--\n\nMake these rows the ones to do, once the last are done."""
         if not 0 <= first <= end <= self.count:
             raise IndexError(f"rows {first} to {end} are not among {self.count}")
         self.rows.next, self.rows.tried, self.rows.end, self.solver = first, first, end, self.first
         self.solver.take(self.rows)
 
     def work(self):
-        """work(self)\n--\n\nWork for some 50 ms at most, and return whether the rows are done."""
+        """work($self)\n--\n\nWork for some 50 ms at most, and return whether the rows are done."""
         cdef const Problem *problem = &self.solver.problem
         cdef signed char *status = self.rows.status + self.rows.next
         cdef Py_ssize_t count = self.rows.end - self.rows.next

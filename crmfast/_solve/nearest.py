@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from crmfast._core import Kind, StepKind
+from crmfast._kinds import Kind, StepKind
 from crmfast._polyhedra.merge import merge
 from crmfast._polyhedra.polyhedron import Polyhedron
 from crmfast._runtime.history import State
@@ -19,8 +19,7 @@ from crmfast._runtime.result import STATE_VERSION, Result
 from crmfast._solve import single
 from crmfast._solve.plan import plan
 from crmfast._util import checks
-from crmfast._util.layout import Layout
-from crmfast._util.norms import safe_norm
+from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.sums import deliver
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
 from crmfast.sets._composite import Product, part_kernels

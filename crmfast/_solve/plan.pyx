@@ -1,19 +1,14 @@
 """From the sets and the method of a call to the `Plan` that is run. Every entry point and the twin start here."""
 
-from crmfast._runtime.objects cimport Frozen, Method, Plan, Set, kernels_of
+from cpython.sequence cimport PySequence_Fast_GET_SIZE, PySequence_Fast_ITEMS, PySequence_GetItem
+
+from crmfast._runtime.objects cimport Method, Plan, Set, kernels_of
 from crmfast._util.layout cimport Layout, same
 
 
-cdef object as_sets(sets):
-    """`read_sets`, which has nothing to do for a list or tuple of sets with kernels of their own."""
-    if (type(sets) is list or type(sets) is tuple) and sets:
-        for entry in sets:
-            if not isinstance(entry, Set) or (<Set>entry)._overrides_project:
-                break
-        else:
-            return sets
-    from crmfast.sets._reading import read_sets
-    return read_sets(sets)
+cdef object read_sets(sets):
+    from crmfast.sets import _reading
+    return _reading.read_sets(sets)
 
 
 cpdef Plan plan(sets, Layout layout, Method method, name="x0", rows=None):
@@ -24,11 +19,11 @@ cpdef Plan plan(sets, Layout layout, Method method, name="x0", rows=None):
     """
     sets = as_sets(sets)
     cdef list kernels = kernels_of(sets, layout, name, rows)
-    cdef Set keeper = <Set?>sets[0]
+    cdef Set keeper = <Set?>PySequence_GetItem(sets, 0)
     cdef Plan found
-    for entry in sets:
-        if (<Frozen?>entry).rewrites:
-            keeper = entry
+    for i in range(PySequence_Fast_GET_SIZE(sets)):
+        if (<Set?><object>PySequence_Fast_ITEMS(sets)[i]).rewrites:
+            keeper = <Set>PySequence_Fast_ITEMS(sets)[i]
             break
     if not (method.rewrites or keeper.rewrites):
         found = Plan.__new__(Plan)

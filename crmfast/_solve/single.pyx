@@ -1,6 +1,9 @@
 """The entry points for one run. They are compiled because a small solve takes less time than a Python call."""
 
+cimport cython
 cimport numpy as cnp
+from cpython.object cimport PyObject
+from cpython.sequence cimport PySequence_Fast_GET_SIZE, PySequence_Fast_ITEMS
 
 import numpy as np
 
@@ -10,7 +13,7 @@ from crmfast._util import checks
 
 from crmfast._core cimport CONVERGED, NONFINITE, STOPPED, Problem, Projector, Run, Step
 from crmfast._runtime.kernel cimport Kernel
-from crmfast._runtime.objects cimport Method, Plan, Set, cached, kernel_of
+from crmfast._runtime.objects cimport Method, Plan, Set, cached, kernels_of
 from crmfast._runtime.result cimport Result
 from crmfast._runtime.solver cimport Solver, start_solver, try_shortcut
 from crmfast._solve.plan cimport as_sets, plan
@@ -35,20 +38,17 @@ cdef inline Method read_method(method):
     return found
 
 
-cdef inline Kernel kernel_at(sets, Py_ssize_t index, Layout layout):
-    cdef Kernel kernel = cached(<Set?>sets[index], layout)
-    return kernel_of(sets, index, layout, "x0", None) if kernel is None else kernel
-
-
-cdef inline Result solve_fused(sets, cnp.ndarray start, Method method, Limits limits, threads):
+cdef inline Result solve_fused(sets, cnp.ndarray start, Layout layout, Method method, Limits limits, threads):
     """The result of a shortcut for two sets, or None. It makes no plan, and leaves the check of the start to others."""
-    cdef Layout layout = layout_of(start)
-    cdef Kernel a = kernel_at(sets, 0, layout), b = kernel_at(sets, 1, layout)
+    cdef PyObject **items = PySequence_Fast_ITEMS(sets)
+    cdef Kernel a = cached(<Set>items[0], layout), b = cached(<Set>items[1], layout)
     cdef const Projector *pair[2]
     cdef Problem problem
     cdef Step step
-    if (<Set>sets[0]).rewrites or (<Set>sets[1]).rewrites:
+    if (<Set>items[0]).rewrites or (<Set>items[1]).rewrites:
         return None
+    if a is None or b is None:
+        a, b = kernels_of(sets, layout)
     pair[0], pair[1] = &a.c, &b.c
     describe(&problem, pair, 2)
     method.enter(&problem, &step)
@@ -140,6 +140,7 @@ def run(Plan chosen not None, x0, *, atol=1e-10, rtol=1e-13, max_iter=10_000, hi
     return run_from(chosen, x0, limits, history, callback, progress, threads)
 
 
+@cython.binding(True)  # so that it has a signature
 def solve(sets, x0, *, method=UNSET, atol=1e-10, rtol=1e-13, max_iter=10_000, history=False, callback=None,
           progress=False, threads=None):
     """Find a point in the intersection of ``sets``, starting from ``x0``, and return a `Result`.
@@ -161,14 +162,17 @@ def solve(sets, x0, *, method=UNSET, atol=1e-10, rtol=1e-13, max_iter=10_000, hi
     cdef cnp.ndarray start = numbers("x0", x0 if earlier is None else earlier.iterate)
     if start.ndim != 1 or cnp.PyArray_SIZE(start) == 0:  # a shortcut spares a vector the check of its entries
         checked("x0", start)
+    cdef Layout layout = layout_of(start)
     sets = as_sets(sets)
-    if len(sets) == 2 and earlier is None and history is False and callback is None and progress is False:
-        if (result := solve_fused(sets, start, chosen, limits, threads)) is not None:
+    cdef bint is_plain = earlier is None and history is False and callback is None and progress is False
+    if is_plain and PySequence_Fast_GET_SIZE(sets) == 2:
+        if (result := solve_fused(sets, start, layout, chosen, limits, threads)) is not None:
             return result
     x0 = start if earlier is None else earlier
-    return run_from(plan(sets, layout_of(start), chosen), x0, limits, history, callback, progress, threads)
+    return run_from(plan(sets, layout, chosen), x0, limits, history, callback, progress, threads)
 
 
+@cython.binding(True)
 def iterate(sets, x0, steps, *, method="crm"):
     """Return ``x0`` and the next ``steps`` iterates of ``method``, one in each row. It never stops early."""
     from crmfast._util.memory import require

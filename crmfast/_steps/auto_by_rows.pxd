@@ -7,7 +7,8 @@ cimport numpy as cnp
 from libc.math cimport INFINITY, fmod
 from libc.string cimport memcpy, memset
 
-from crmfast._core cimport ALONE, COLINEAR, WINDOW, Problem, Projector, Run, Step, StepKind, set_up
+from crmfast._core cimport ALONE, COLINEAR, WINDOW, Problem, Projector, Run, Step, set_up
+from crmfast._kinds cimport StepKind
 from crmfast._simd.vector cimport (
     Space, W, any_of, block_size, clear_padding, copy_where, each, first, last, padded, raise_flag, read_flag, splat,
     vec, where

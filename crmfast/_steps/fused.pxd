@@ -8,9 +8,10 @@
 from libc.math cimport INFINITY
 
 from crmfast._core cimport (
-    COLINEAR, CONVERGED, WINDOW, Batch, CrmOptions, Kind, Problem, Projector, Run, Shortcut, Step, StepKind, center_of,
-    is_noncolinear, normal_of, offset_of, radius_of
+    COLINEAR, CONVERGED, WINDOW, Batch, CrmOptions, Problem, Projector, Run, Shortcut, Step, center_of, is_noncolinear,
+    normal_of, offset_of, radius_of
 )
+from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.vector cimport (
     CHUNK, COLUMNS, EPSILON, LARGE, SMALL, VW, Space, W, all_moderate, any_of, each, entry, fill, first, flattened, get,
     inverse_power, is_set, lane, last, load_tail, mask, moderate, modulus, pick, put, root, set_flag, spread, sums,

@@ -6,9 +6,10 @@
 from libc.math cimport INFINITY
 
 from crmfast._core cimport (
-    COLINEAR, CONVERGED, WINDOW, Batch, CrmOptions, Kind, Problem, Projector, Step, is_noncolinear, normal_of,
-    offset_of, project
+    COLINEAR, CONVERGED, WINDOW, Batch, CrmOptions, Problem, Projector, Step, is_noncolinear, normal_of, offset_of,
+    project
 )
+from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport (
     COLUMNS, EPSILON, Space, W, all_moderate, any_of, fill, flattened, get, is_set, lane, mask, modulus, pick, put,
     root, set_flag, unless, update, vec

@@ -5,8 +5,9 @@
 
 from libc.math cimport INFINITY, NAN, pow
 
-from crmfast._core cimport COLINEAR, Kind, Problem, Projector, Run, Step
+from crmfast._core cimport COLINEAR, Problem, Projector, Run, Step
 from crmfast._kernels.sublevel cimport level_at, subgradient_at
+from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport Space, W, clear, copy, dot, each, fill, first, larger, last, scale_for, splat, vec
 from crmfast._steps.evaluate cimport evaluate_all
 

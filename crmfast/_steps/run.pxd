@@ -59,10 +59,14 @@ cdef inline void lay_out(Run *run, double *kept, double *answers, double *scratc
     run.lengths = run.state + W * run.step.state_size
 
 
+cdef inline bint shows_probe(const Run *run, Py_ssize_t k) noexcept nogil:
+    return run.progress.trial[k] != 0.0 and run.gap[k] + run.norm_bound[k] < 1e308
+
+
 cdef inline void write_point(const Run *run, Py_ssize_t k, double *out, Py_ssize_t n) noexcept nogil:
     """The iterate of lane k as the caller sees it: the probe if that was evaluated, else the mean of the blocks."""
     cdef Py_ssize_t blocks = run.step.blocks, stride = W * padded(n)
-    cdef bint probe = run.progress.trial[k] != 0.0 and run.gap[k] + run.norm_bound[k] < 1e308
+    cdef bint probe = shows_probe(run, k)
     cdef const double *x = <const double *>(run.saved if probe else run.x) + k
     if probe or blocks == 1:
         for i in range(n):

@@ -4,7 +4,8 @@
 
 from cpython.exc cimport PyErr_CheckSignals
 
-from crmfast._core cimport COLINEAR, Kind, Problem, Projector, Run, Step, normal_of, project, project_pair
+from crmfast._core cimport COLINEAR, Problem, Projector, Run, Step, normal_of, project, project_pair
+from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport (
     EPSILON, Space, W, add, any_of, block_size, clear, copy, copy_where, dot, each, entry, fill, first, last, norm,
     scale_for, splat, sums, vec, where

@@ -4,8 +4,8 @@ Floats, integers, lists of them and float64 arrays are read in C. All else, and 
 """
 
 cimport numpy as cnp
-from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_Check
-from cpython.long cimport PyLong_AsLongLongAndOverflow, PyLong_CheckExact
+from cpython.float cimport PyFloat_Check
+from cpython.long cimport PyLong_CheckExact
 from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
@@ -17,17 +17,6 @@ import numpy as np
 from crmfast._util.layout import spreads
 
 cnp.import_array()
-
-
-cdef inline bint read_real(value, double *out) noexcept:
-    cdef int overflow = 0
-    if PyFloat_Check(value):
-        out[0] = PyFloat_AS_DOUBLE(value)
-    elif PyLong_CheckExact(value):
-        out[0] = <double>PyLong_AsLongLongAndOverflow(value, &overflow)
-    else:
-        return False
-    return not overflow
 
 
 cpdef cnp.ndarray numbers(name, value):
@@ -106,10 +95,9 @@ def array(name, value, *, bint real=False, bint infinite=False, bint empty=False
     return checked(name, value, real, infinite, empty)
 
 
-cdef cnp.ndarray freeze(cnp.ndarray held, value):
-    """`held` was read from `value`. From a number it is a copy already."""
-    cdef cnp.ndarray copy = held
-    if not (PyFloat_Check(value) or PyLong_CheckExact(value)):
+cdef cnp.ndarray freeze(name, value, bint real=False, bint infinite=False):
+    cdef cnp.ndarray held = checked(name, value, real, infinite), copy = held
+    if not (PyFloat_Check(value) or PyLong_CheckExact(value)):  # else it is a copy already
         copy = cnp.PyArray_EMPTY(held.ndim, held.shape, cnp.PyArray_TYPE(held), 0)
         memcpy(copy.data, held.data, cnp.PyArray_NBYTES(held))
     cnp.PyArray_CLEARFLAGS(copy, cnp.NPY_ARRAY_WRITEABLE)
@@ -118,13 +106,13 @@ cdef cnp.ndarray freeze(cnp.ndarray held, value):
 
 def frozen(name, value, *, bint real=False, bint infinite=False):
     """A read-only copy of `array`, for a set to keep."""
-    return freeze(checked(name, value, real, infinite), value)
+    return freeze(name, value, real, infinite)
 
 
-def bounds(lower, upper):
+cpdef tuple bounds(lower, upper):
     """Read-only bounds that leave room for a number between them, and whether each pair is equal or both infinite."""
-    cdef cnp.ndarray low = freeze(checked("lower", lower, True, True), lower), a = low
-    cdef cnp.ndarray high = freeze(checked("upper", upper, True, True), upper), b = high
+    cdef cnp.ndarray low = freeze("lower", lower, True, True), a = low
+    cdef cnp.ndarray high = freeze("upper", upper, True, True), b = high
     cdef bint is_flat = True
     if low.ndim and high.ndim and not cnp.PyArray_SAMESHAPE(low, high):
         shapes = (<object>low).shape, (<object>high).shape
@@ -200,7 +188,7 @@ cdef double count(name, value, int least) except -1:
     return min(result, 2.0**53)
 
 
-cdef Limits read_limits(atol, rtol, max_iter) except *:
+cdef Limits check_limits(atol, rtol, max_iter) except *:
     return Limits(
         real_number("atol", atol, True, False), real_number("rtol", rtol, True, False), count("max_iter", max_iter, 0)
     )
@@ -208,5 +196,5 @@ cdef Limits read_limits(atol, rtol, max_iter) except *:
 
 def limits(atol, rtol, max_iter):
     """The three arguments that say when a run ends."""
-    cdef Limits found = read_limits(atol, rtol, max_iter)
+    cdef Limits found = check_limits(atol, rtol, max_iter)
     return found.atol, found.rtol, int(found.max_iter)

@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from crmfast._util import checks
-from crmfast._util.layout import Layout
+from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.linear import unit_rows
-from crmfast._util.norms import safe_norm
 from crmfast._util.sums import EPSILON
 from crmfast._util.types import Array, ArrayLike
 

@@ -8,7 +8,11 @@ cdef class Layout:
     cdef readonly Py_ssize_t size, n
     cdef readonly bint is_complex, is_vector
 
+    cdef int write(self, name, cnp.ndarray array, bint broadcast, double *out) except -1
+
 cdef Layout layout_of(cnp.ndarray point)
+cdef double largest_of(const double *x, Py_ssize_t n) noexcept
+cdef double norm_of(const double *x, Py_ssize_t n) except? -1
 
 
 cdef inline bint same(Layout a, Layout b) except -1:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmfast._util.norms import safe_norm
+from crmfast._util.layout import safe_norm
 from crmfast._util.sums import EPSILON
 from crmfast._util.types import Array
 

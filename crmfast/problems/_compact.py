@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from crmfast._core import Kind
+from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
 from crmfast._util.layout import Layout
 from crmfast._util.sums import deliver

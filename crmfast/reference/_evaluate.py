@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from crmfast._core import Kind
+from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
 from crmfast._util.sums import CHUNK, EPSILON, dot, in_turn, norm, scale_for
 from crmfast._util.types import Projection, Real, Vector

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from crmfast._core import Kind
+from crmfast._kinds import Kind
 from crmfast._util.sums import COLINEAR, EPSILON, dot, norm, scale_for
 from crmfast._util.types import Projection, Real, Vector
 from crmfast.reference._evaluate import Evaluation, Sets, Steps, project_pair

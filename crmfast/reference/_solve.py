@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from crmfast._core import StepKind
+from crmfast._kinds import StepKind
 from crmfast._runtime.history import Recorder, State
 from crmfast._runtime.objects import Method, Plan, kernels_of
 from crmfast._runtime.result import Result

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from crmfast._core import Kind
-from crmfast._runtime.kernel import Kernel
-from crmfast._runtime.objects import Set, public
-from crmfast._util import checks
-from crmfast._util.layout import Layout
+from crmfast._kinds import Kind
+from crmfast._runtime.objects import public
 from crmfast._util.sums import deliver
-from crmfast._util.types import Array, ArrayLike, Projection, Vector
+from crmfast._util.types import Projection, Vector
+from crmfast.sets._constructors import Bounded
 
 
 def project_box(x: Vector, lower: Vector, upper: Vector) -> Projection:
@@ -18,18 +16,8 @@ def project_box(x: Vector, lower: Vector, upper: Vector) -> Projection:
 
 
 @public
-class Box(Set):
+class Box(Bounded):
     """The points with ``lower <= x <= upper``. Bounds broadcast and may be infinite. Projections are exact members."""
 
-    lower: Array
-    upper: Array
     is_convex = True
-
-    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        lower, upper, self.is_affine = checks.bounds(lower, upper)
-        self._define(lower=lower, upper=upper)
-
-    def _make_kernel(self, layout: Layout) -> Kernel:
-        layout.require_real()
-        lower, upper = layout.fit("lower", self.lower, broadcast=True), layout.fit("upper", self.upper, broadcast=True)
-        return Kernel(Kind.BOX, project_box, layout, lower, upper, thread_splittable=True)
+    _kind, _twin = Kind.BOX, project_box

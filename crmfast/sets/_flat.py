@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from crmfast._core import Kind
+from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks, linear, matrices
-from crmfast._util.layout import Layout, Misfit
-from crmfast._util.norms import safe_norm, unit_row
+from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.sums import deliver, dot, in_turn, norm, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
+from crmfast.sets._constructors import Plane
 
 
 def project_hyperplane(x: Vector, normal: Vector, offset: float) -> Projection:
@@ -43,42 +42,20 @@ def project_affine(x: Vector, rows: Vector, count: int, levels: Vector) -> Proje
     return x + d, d, norm(d)
 
 
-class _Plane(Set):
-    normal: Array
-    offset: float
-    is_convex = True
-    _kind: Kind
-    _twin: Callable[..., Projection]
-
-    def __init__(self, normal: ArrayLike, offset: float) -> None:
-        normal, offset = checks.frozen("normal", normal), checks.number("offset", offset)
-        if normal.ndim == 0:
-            raise ValueError("normal is a single number; it must be an array with the shape of a point")
-        self._define(normal=normal, offset=offset)
-        self._kernel(Layout.of(normal))
-
-    def _make_kernel(self, layout: Layout) -> Kernel:
-        normal, offset = unit_row(layout.fit("normal", self.normal), self.offset)
-        if normal is None:
-            raise ValueError("normal is all zeros, so it defines no hyperplane; give it a nonzero entry")
-        if not math.isfinite(offset):
-            raise ValueError("offset is too large for this normal: the hyperplane lies beyond the range of float64")
-        return Kernel(self._kind, self._twin, layout, normal, offset, thread_splittable=True)
-
-
 @public
-class Hyperplane(_Plane):
+class Hyperplane(Plane):
     """The points with ``normal · x == offset``. For complex points the product is ``vdot(normal, x).real``."""
 
-    is_affine = True
-    _kind, _twin = Kind.HYPERPLANE, staticmethod(project_hyperplane)
+    is_convex = is_affine = True
+    _kind, _twin = Kind.HYPERPLANE, project_hyperplane
 
 
 @public
-class Halfspace(_Plane):
+class Halfspace(Plane):
     """The points with ``normal · x <= offset``. For complex points the product is ``vdot(normal, x).real``."""
 
-    _kind, _twin = Kind.HALFSPACE, staticmethod(project_halfspace)
+    is_convex = True
+    _kind, _twin = Kind.HALFSPACE, project_halfspace
 
 
 def _dense_kernel(layout: Layout, factors: linear.Factors, rows_span: bool, point: Array) -> Kernel:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from crmfast._core import Kind
+from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from crmfast._core import Kind
+from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Borrowed, Kernel
 from crmfast._util import extras, matrices
-from crmfast._util.layout import Layout
+from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.linear import check_levels, check_missed
 from crmfast._util.matrices import Matrix
-from crmfast._util.norms import safe_norm
 from crmfast._util.sums import EPSILON, add_rows, norm, row_products
 from crmfast._util.types import Array, Projection, Vector
 
