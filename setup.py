@@ -21,11 +21,12 @@ GENERATED = Path("build", "generated")
 LANES = 32
 X86 = sysconfig.get_platform().endswith(("x86_64", "amd64")) and "arm64" not in os.environ.get("ARCHFLAGS", "")
 
-# Contraction into fused multiply-adds would round differently from NumPy.
-GNU_FLAGS = ["-O3", "-g0", "-fno-wrapv", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
+# This is as fast as -O3, and compiles a third sooner. Contraction into fused multiply-adds would round unlike NumPy.
+GNU_FLAGS = [
+    "-O2", "-ftree-vectorize", "-g0", "-fno-wrapv", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math",
+]  # fmt: skip
 MSVC_FLAGS = ["/O2", "/fp:precise"]
-# The other modules mostly call Python, and are as fast without the optimisations that take longest.
-GLUE_FLAGS = {"gnu": os.environ.get("GL", "-O2 -ftree-vectorize").split(), "msvc": []}
+CORE_FLAGS = {"gnu": ["-fpeel-loops"], "msvc": []}  # which unrolls the loops over the lanes
 ISA_FLAGS = {
     "baseline": {"gnu": [], "msvc": []},
     "avx2": {"gnu": ["-mavx2"], "msvc": ["/arch:AVX2"]},
@@ -79,7 +80,7 @@ class BuildExtensions(build_ext):
         kind, flags = ("msvc", MSVC_FLAGS) if self.compiler.compiler_type == "msvc" else ("gnu", GNU_FLAGS)
         extra = os.environ.get("CRMFAST_CFLAGS", "").split()  # last, so that they win: for sanitizers and profilers
         for module in self.extensions:
-            own = ISA_FLAGS[module.isa][kind] if isinstance(module, Variant) else GLUE_FLAGS[kind]
+            own = CORE_FLAGS[kind] + ISA_FLAGS[module.isa][kind] if isinstance(module, Variant) else []
             module.extra_compile_args = flags + own + extra
             module.extra_link_args = extra
         self.parallel = self.parallel or os.cpu_count()

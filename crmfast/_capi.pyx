@@ -120,7 +120,7 @@ cdef crmfast_solver *new_solver(PyObject *sets, PyObject *x0, PyObject *method, 
     cdef cnp.ndarray start = checks.array("x0", <object>x0)
     cdef Limits limits = read_limits(atol, rtol, max_iter)
     cdef Layout layout = layout_of(start)
-    listed = list(as_sets(<object>sets))
+    listed = as_sets(<object>sets)
     self.kernels = kernels_of(listed, layout)
     self.n, self.count, self.main_thread = layout.n, len(listed), threading.main_thread().ident
     if self.count > 1 or (<Set>listed[0]).rewrites:

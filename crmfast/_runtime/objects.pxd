@@ -28,13 +28,13 @@ cdef class Method(Frozen):
     cdef StepKind kind
     cdef bytes options
 
-    cdef int enter(self, Problem *problem, Step *step) except -1
+    cdef bytes packed_options(self)
 
 cdef class Plan:
     cdef Problem problem  # without its limits
     cdef Step step
     cdef const Projector **sets
-    cdef const Projector *few[4]  # room for them that needs no allocation
+    cdef bytes options
     cdef readonly Layout layout
     cdef readonly list kernels
     cdef readonly Method method, runner

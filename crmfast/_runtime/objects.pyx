@@ -11,10 +11,11 @@ from functools import partial
 
 import numpy as np
 
+from crmfast import _kinds
 from crmfast._util import checks
 from crmfast._util.layout import Misfit
 
-from crmfast._core cimport MOST_KINDS, Core, Problem, Projector, Step
+from crmfast._core cimport Core, Projector
 from crmfast._kinds cimport StepKind
 from crmfast._runtime.kernel cimport Kernel, single_core
 from crmfast._simd.vector cimport Space, distance, norm, padded, vec, whole
@@ -234,30 +235,18 @@ cdef class Method(Frozen):
         """_refusal($self, index)\n--\n\nWhy its step cannot work on ``sets[index]``."""
         return f"method {type(self).__name__} cannot work on sets[{index}]"
 
-    cdef int enter(self, Problem *problem, Step *step) except -1:
-        """Complete a problem that has its sets, and set up this method's step for it."""
+    cdef bytes packed_options(self):
         if self.options is None:
             if self._step is None or self._arguments is None:
                 raise TypeError(f"method {type(self).__name__} defines no step; use one of crmfast's, such as CRM()")
-            self.kind = <StepKind><int>self._step
             options = b"".join([
                 struct.pack("P", value.address) if hasattr(value, "address") else struct.pack("d", value)
                 for value in self._options()
             ])
-            if not 0 <= <int>self.kind < MOST_KINDS or core.steps[<int>self.kind].setup == NULL or (
-                (<size_t>len(options) + 7) // 8 != (core.steps[<int>self.kind].options_size + 7) // 8
-            ):
+            if (core.steps[<int>_kinds.StepKind(self._step)].options_size + 7) // 8 != (<size_t>len(options) + 7) // 8:
                 raise TypeError(f"method {type(self).__name__} has options that its step does not take")
-            if self.options is None:  # else another thread has come first, and may be using its own
-                self.options = options
-        problem.step_kind, problem.options = self.kind, <const char *>self.options
-        core.set_up(problem, step)
-        if step.refused:
-            raise ValueError(self._refusal(step.refused - 1))
-        problem.cost += step.overhead
-        problem.lanes &= not step.one_point
-        problem.thread_splittable &= not step.one_thread
-        return 0
+            self.kind, self.options = <StepKind><int>self._step, options
+        return self.options
 
     def __eq__(self, other):
         return type(self) is type(other) and self._arguments == other._arguments
@@ -279,18 +268,25 @@ cdef class Plan:
         self.form = form
 
     def __dealloc__(self):
-        if self.sets != self.few:
-            PyMem_Free(self.sets)
+        PyMem_Free(self.sets)
 
     cdef int build(self, Layout layout, list kernels, Method method, Method runner) except -1:
         if not kernels or (len(kernels) == 1 and not (<Kernel?>kernels[0]).c.members):
             raise ValueError("sets has only one set; give at least two, or call its project method")
         self.layout, self.kernels, self.method, self.runner = layout, kernels, method, runner
         cdef Py_ssize_t count = len(kernels)
-        self.sets = &self.few[0] if count <= 4 else <const Projector **>PyMem_Malloc(count * sizeof(void *))
+        self.sets = <const Projector **>PyMem_Malloc(count * sizeof(void *))
         if self.sets == NULL:
             raise MemoryError()
         for i in range(count):
             self.sets[i] = &(<Kernel?>kernels[i]).c
         describe(&self.problem, self.sets, count)
-        return runner.enter(&self.problem, &self.step)
+        self.options = runner.packed_options()
+        self.problem.step_kind, self.problem.options = runner.kind, <const char *>self.options
+        core.set_up(&self.problem, &self.step)
+        if self.step.refused:
+            raise ValueError(runner._refusal(self.step.refused - 1))
+        self.problem.cost += self.step.overhead
+        self.problem.lanes &= not self.step.one_point
+        self.problem.thread_splittable &= not self.step.one_thread
+        return 0

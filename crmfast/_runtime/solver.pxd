@@ -1,8 +1,8 @@
 cimport cython
 
-from crmfast._core cimport Batch, Core, Problem, Run, Shortcut
+from crmfast._core cimport Batch, Core, Problem, Run
 from crmfast._runtime.kernel cimport Buffer
-from crmfast._runtime.objects cimport Method, Plan
+from crmfast._runtime.objects cimport Plan
 from crmfast._runtime.result cimport Result
 from crmfast._util.checks cimport Limits
 
@@ -36,4 +36,4 @@ cdef class Solver:
 
 cdef Solver make_solver(Plan plan, Limits limits, threads, bint lanes=*)
 cdef Solver start_solver(Plan plan, Limits limits, start, threads)
-cdef Result try_shortcut(const Problem *problem, Shortcut shortcut, Method method, start, threads)
+cdef Result try_shortcut(Plan plan, Limits limits, start, threads)

@@ -13,7 +13,7 @@ from crmfast._runtime import isa
 
 from crmfast._core cimport ALONE, CONVERGED, RUNNING, Batch, Core, Problem, Progress, Run, Shortcut
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
-from crmfast._runtime.objects cimport Method, Plan
+from crmfast._runtime.objects cimport Plan
 from crmfast._runtime.result cimport Result
 from crmfast._simd.vector cimport (
     CHUNK, MOST_SUMS, PointThreads, Space, block_size, padded, run_threads, seconds, vec, wait, whole
@@ -37,6 +37,12 @@ cdef double PATIENCE = 0.05  # seconds between looks at the signals
 cdef const Core *single = single_core()
 cdef const Core *on_lanes = NULL  # loaded on first use
 cdef int teams = 0  # of threads that share a point, at work in this process; a second would only fight for cores
+
+
+cdef inline Problem limited(Plan plan, Limits limits) noexcept:
+    cdef Problem problem = plan.problem
+    problem.atol, problem.rtol, problem.max_iter = limits.atol, limits.rtol, limits.max_iter
+    return problem
 
 
 cdef int require(Py_ssize_t doubles, Solver solver, what, advice) except -1:
@@ -109,8 +115,10 @@ cdef int work_together(Shared *shared, int threads) except -1:
 
 # The fused shortcuts
 
-cdef Result try_shortcut(const Problem *problem, Shortcut shortcut, Method method, start, threads):
-    """The result of a run that a shortcut sees through, else None."""
+cdef Result try_shortcut(Plan plan, Limits limits, start, threads):
+    """The result of a run that the plan's shortcut sees through, else None. It needs no solver."""
+    cdef Problem problem = limited(plan, limits)
+    cdef Shortcut shortcut = plan.step.shortcut
     cdef cnp.ndarray point = start
     cdef Result result = Result.__new__(Result)
     cdef Space s = whole(problem.n)
@@ -126,20 +134,20 @@ cdef Result try_shortcut(const Problem *problem, Shortcut shortcut, Method metho
         &counts[1], &status, 0, 1, 0
     )
     if problem.cost < BRIEF:
-        shortcut(problem, &s, &batch, result.memory.data)
-    elif (team := threads_for(problem, threads)) == 1:
+        shortcut(&problem, &s, &batch, result.memory.data)
+    elif (team := threads_for(&problem, threads)) == 1:
         with nogil:
-            shortcut(problem, &s, &batch, result.memory.data)
+            shortcut(&problem, &s, &batch, result.memory.data)
     else:
-        shared.space, shared.run, shared.problem = s, NULL, problem
+        shared.space, shared.run, shared.problem = s, NULL, &problem
         shared.shortcut, shared.batch, shared.memory = shortcut, &batch, result.memory.data
         work_together(&shared, team)
     if status != CONVERGED:
         return None
     if result.has_start:
         memcpy(result.memory.data + s.hi, point.data, s.n * sizeof(double))
-    result.n = s.n
-    result.code, result.iterations, result.projections, result.method = CONVERGED, counts[0], counts[1], method
+    result.n, result.code, result.method = s.n, CONVERGED, plan.method
+    result.iterations, result.projections = counts[0], counts[1]
     return result
 
 
@@ -152,8 +160,7 @@ cdef Solver make_solver(Plan plan, Limits limits, threads, bint lanes=False):
     cdef Run *run = &self.one
     cdef Py_ssize_t block = padded(plan.problem.n), kept
     advice = "method='crm' keeps one point for all sets" if plan.step.blocks > 1 else "use a larger machine"
-    self.plan, self.problem, self.threads = plan, plan.problem, threads_for(&plan.problem, threads)
-    self.problem.atol, self.problem.rtol, self.problem.max_iter = limits.atol, limits.rtol, limits.max_iter
+    self.plan, self.problem, self.threads = plan, limited(plan, limits), threads_for(&plan.problem, threads)
     if lanes and on_lanes == NULL:
         on_lanes = <const Core *><size_t>isa.load_core(True)
     self.core = on_lanes if lanes else single

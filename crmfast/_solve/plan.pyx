@@ -1,36 +1,60 @@
 """From the sets and the method of a call to the `Plan` that is run. Every entry point and the twin start here."""
 
-from cpython.sequence cimport PySequence_Fast_GET_SIZE, PySequence_Fast_ITEMS, PySequence_GetItem
+from cpython.sequence cimport PySequence_Fast_GET_SIZE, PySequence_Fast_ITEMS
 
 from crmfast._runtime.objects cimport Method, Plan, Set, kernels_of
 from crmfast._util.layout cimport Layout, same
 
+cdef double SMALL_COST = 2e5
 
-cdef object read_sets(sets):
-    from crmfast.sets import _reading
-    return _reading.read_sets(sets)
+
+cdef list as_sets(sets):
+    """`read_sets`, which has nothing to do for a list or tuple of sets with kernels of their own."""
+    cdef list listed = list(sets) if type(sets) is list or type(sets) is tuple else None
+    for entry in listed or (None,):
+        if not isinstance(entry, Set) or (<Set>entry)._overrides_project:
+            from crmfast.sets._reading import read_sets
+            return read_sets(sets)
+    return listed
+
+
+cdef inline bint fits(Plan earlier, sets, Layout layout, Method method) except -1:
+    """Whether a plan was made for this call. `sets` is a list or a tuple."""
+    if earlier is None or earlier.method is not method or not same(earlier.layout, layout):
+        return False
+    if PySequence_Fast_GET_SIZE(sets) != PySequence_Fast_GET_SIZE(earlier.sources):
+        return False
+    items, kernels = PySequence_Fast_ITEMS(sets), PySequence_Fast_ITEMS(earlier.sources)
+    for i in range(PySequence_Fast_GET_SIZE(sets)):
+        if not isinstance(<object>items[i], Set) or <void *>(<Set>items[i]).cached_kernel != kernels[i]:
+            return False
+    return True
 
 
 cpdef Plan plan(sets, Layout layout, Method method, name="x0", rows=None):
     """The plan for the argument ``name``, which is a point of this layout or so many rows of them.
 
-    The method, or else the first set that can, rewrites the problem. That is done in Python, so the plan is kept, on
-    that set or the first, for as long as the same method and kernels come. A plain plan is as quickly made as found.
+    The method, or else the first set that can, rewrites the problem. That set, or else the first, keeps the plan for
+    the next call. A plain plan is kept only if it is small and holds nothing of the caller's, since it keeps the other
+    sets' data alive, and saves only a fraction of a microsecond.
     """
-    sets = as_sets(sets)
-    cdef list kernels = kernels_of(sets, layout, name, rows)
-    cdef Set keeper = <Set?>PySequence_GetItem(sets, 0)
     cdef Plan found
-    for i in range(PySequence_Fast_GET_SIZE(sets)):
-        if (<Set?><object>PySequence_Fast_ITEMS(sets)[i]).rewrites:
-            keeper = <Set>PySequence_Fast_ITEMS(sets)[i]
+    if (type(sets) is list or type(sets) is tuple) and PySequence_Fast_GET_SIZE(sets):
+        first = PySequence_Fast_ITEMS(sets)[0]
+        if isinstance(<object>first, Set) and fits(found := (<Set>first).cached_plan, sets, layout, method):
+            return found
+    cdef list listed = as_sets(sets), kernels = kernels_of(listed, layout, name, rows)
+    cdef Set keeper = <Set>listed[0]
+    for entry in listed:
+        if (<Set>entry).rewrites:
+            keeper = <Set>entry
             break
     if not (method.rewrites or keeper.rewrites):
         found = Plan.__new__(Plan)
         found.build(layout, kernels, method, method)
-        return found
-    found = keeper.cached_plan
-    if found is None or found.method is not method or found.sources != kernels or not same(found.layout, layout):
-        found = <Plan?>(method._rewrite if method.rewrites else keeper._rewrite)(list(sets), layout, method)
-        found.sources, keeper.cached_plan = kernels, found
+        if found.problem.cost > SMALL_COST or not found.problem.lanes:
+            return found
+    elif not fits(found := keeper.cached_plan, listed, layout, method):
+        found = <Plan?>(method._rewrite if method.rewrites else keeper._rewrite)(listed, layout, method)
+    found.sources, keeper.cached_plan = kernels, found
     return found

@@ -2,8 +2,6 @@
 
 cimport cython
 cimport numpy as cnp
-from cpython.object cimport PyObject
-from cpython.sequence cimport PySequence_Fast_GET_SIZE, PySequence_Fast_ITEMS
 
 import numpy as np
 
@@ -11,15 +9,14 @@ from crmfast import methods
 from crmfast._runtime.result import STATE_VERSION
 from crmfast._util import checks
 
-from crmfast._core cimport CONVERGED, NONFINITE, STOPPED, Problem, Projector, Run, Step
-from crmfast._runtime.kernel cimport Kernel
-from crmfast._runtime.objects cimport Method, Plan, Set, cached, kernels_of
+from crmfast._core cimport CONVERGED, NONFINITE, STOPPED, Run
+from crmfast._runtime.objects cimport Method, Plan
 from crmfast._runtime.result cimport Result
 from crmfast._runtime.solver cimport Solver, start_solver, try_shortcut
-from crmfast._solve.plan cimport as_sets, plan
-from crmfast._steps.run cimport describe, write_point
+from crmfast._solve.plan cimport plan
+from crmfast._steps.run cimport write_point
 from crmfast._util.checks cimport Limits, checked, count, numbers, read_limits
-from crmfast._util.layout cimport Layout, layout_of
+from crmfast._util.layout cimport layout_of
 
 cnp.import_array()
 
@@ -36,24 +33,6 @@ cdef inline Method read_method(method):
     if type(method) is str:
         last_name, last_named = method, found
     return found
-
-
-cdef inline Result solve_fused(sets, cnp.ndarray start, Layout layout, Method method, Limits limits, threads):
-    """The result of a shortcut for two sets, or None. It makes no plan, and leaves the check of the start to others."""
-    cdef PyObject **items = PySequence_Fast_ITEMS(sets)
-    cdef Kernel a = cached(<Set>items[0], layout), b = cached(<Set>items[1], layout)
-    cdef const Projector *pair[2]
-    cdef Problem problem
-    cdef Step step
-    if (<Set>items[0]).rewrites or (<Set>items[1]).rewrites:
-        return None
-    if a is None or b is None:
-        a, b = kernels_of(sets, layout)
-    pair[0], pair[1] = &a.c, &b.c
-    describe(&problem, pair, 2)
-    method.enter(&problem, &step)
-    problem.atol, problem.rtol, problem.max_iter = limits.atol, limits.rtol, limits.max_iter
-    return None if step.shortcut == NULL else try_shortcut(&problem, step.shortcut, method, start, threads)
 
 
 cdef Result run_to_end(Solver solver):
@@ -162,14 +141,12 @@ def solve(sets, x0, *, method=UNSET, atol=1e-10, rtol=1e-13, max_iter=10_000, hi
     cdef cnp.ndarray start = numbers("x0", x0 if earlier is None else earlier.iterate)
     if start.ndim != 1 or cnp.PyArray_SIZE(start) == 0:  # a shortcut spares a vector the check of its entries
         checked("x0", start)
-    cdef Layout layout = layout_of(start)
-    sets = as_sets(sets)
+    cdef Plan planned = plan(sets, layout_of(start), chosen)
     cdef bint is_plain = earlier is None and history is False and callback is None and progress is False
-    if is_plain and PySequence_Fast_GET_SIZE(sets) == 2:
-        if (result := solve_fused(sets, start, layout, chosen, limits, threads)) is not None:
+    if is_plain and planned.step.shortcut != NULL:
+        if (result := try_shortcut(planned, limits, start, threads)) is not None:
             return result
-    x0 = start if earlier is None else earlier
-    return run_from(plan(sets, layout, chosen), x0, limits, history, callback, progress, threads)
+    return run_from(planned, start if earlier is None else earlier, limits, history, callback, progress, threads)
 
 
 @cython.binding(True)
@@ -177,7 +154,7 @@ def iterate(sets, x0, steps, *, method="crm"):
     """Return ``x0`` and the next ``steps`` iterates of ``method``, one in each row. It never stops early."""
     from crmfast._util.memory import require
 
-    sets, chosen, start = as_sets(sets), read_method(method), checked("x0", x0)
+    chosen, start = read_method(method), checked("x0", x0)
     steps, layout = checks.integer("steps", steps), layout_of(start)
     require((steps + 1) * layout.n, f"steps={steps}", "take fewer steps at a time")
     cdef Solver solver = start_solver(plan(sets, layout, chosen), Limits(0.0, 0.0, 0.0), start, 1)
