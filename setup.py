@@ -119,6 +119,11 @@ def extensions() -> list[Extension]:
             result += [Variant(module, isa, lanes) for isa in instruction_sets() for lanes in (False, True)]
         else:
             result.append(module)
+    if "CRMFAST_ISAS" in os.environ:  # an earlier build of the core that is left out now would no longer fit the rest
+        names = {module.name for module in result}
+        for path in [*PACKAGE.glob("_core*.so"), *PACKAGE.glob("_core*.pyd")]:
+            if f"crmfast.{path.name.partition('.')[0]}" not in names:
+                path.unlink()
     return result
 
 

@@ -28,7 +28,7 @@ def main() -> None:
         if arguments.only in race.title:
             try:
                 outcomes.append((race, timing.best_times(timing.checked_entrants(race))))
-                print(report.row(*outcomes[-1]).replace("<br>", "; "), flush=True)
+                print(report.row(*outcomes[-1], aims=True).replace("<br>", "; "), flush=True)
             except Unavailable as reason:
                 print(f"| {race.title} | skipped: {reason} |")
     if arguments.write:

@@ -27,18 +27,18 @@ def ratio(value: float) -> str:
     return f"{value:.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
 
 
-def row(race: Race, times: dict[str, float]) -> str:
+def row(race: Race, times: dict[str, float], aims: bool) -> str:
     ours, others, limits = times["crmfast"], [], []
     for name, seconds in times.items():
         if name.startswith("limit"):
             limits.append(f"{duration(seconds / race.units)}: {name.removeprefix('limit: ')}")
         elif name != "crmfast":
-            aims = [
-                f"{kind} {aim[name]:.3g}" + ("" if seconds / ours >= aim[name] else " **missed**")
+            notes = [
+                f"{kind} {aim[name]:.3g}" + ("" if seconds / ours >= aim[name] else " missed")
                 for kind, aim in (("floor", race.floors), ("goal", race.goals))
-                if name in aim
+                if aims and name in aim
             ]
-            others.append(f"{name} {ratio(seconds / ours)}×" + (f" ({', '.join(aims)})" if aims else ""))
+            others.append(f"{name} {ratio(seconds / ours)}×" + (f" ({', '.join(notes)})" if notes else ""))
     return f"| {race.title} | {duration(ours / race.units)} | {'<br>'.join(others)} | {'<br>'.join(limits)} |"
 
 
@@ -55,15 +55,16 @@ def machine() -> str:
 def resource_rows() -> list[str]:
     alone, used = resources.import_milliseconds()
     rows = [
-        ("`import crmfast` after NumPy", f"{alone:.1f} ms", "floor 10 ms, goal 3 ms"),
-        ("the same, with a first solve", f"{used:.1f} ms", ""),
-        ("longest wait after Ctrl-C", duration(resources.interrupt_seconds()), "1 s"),
+        ("`import crmfast` after NumPy", f"{alone:.1f} ms"),
+        ("the same, with a first solve", f"{used:.1f} ms"),
+        ("longest wait after Ctrl-C", duration(resources.interrupt_seconds())),
     ]
-    for method, aim in (("crm", "floor 12, goal 6"), ("auto", "floor 12")):
+    for method in ("crm", "auto"):
         figures = f"{resources.vectors(method, True):.1f} fused, {resources.vectors(method, False):.1f} general"
-        rows.append((f"peak memory of a solve by {method}, in points", figures, aim))
-    rows += [(f"peak memory for {title}", f"{figure:.2f}", "3") for title, figure in polyhedra.memory()]
-    rows += [(title, f"time {time:.1f}×, memory {memory:.1f}×", "linear") for title, time, memory in resources.growth()]
+        rows.append((f"peak memory of a solve by {method}, in points", figures))
+    rows += [(f"making {title}", duration(seconds)) for title, seconds in resources.making_seconds().items()]
+    rows += [(f"peak memory for {title}", f"{figure:.2f}") for title, figure in polyhedra.memory()]
+    rows += [(title, f"time {time:.1f}×, memory {memory:.1f}×") for title, time, memory in resources.growth()]
     return [f"| {' | '.join(cells)} |" for cells in rows]
 
 
@@ -73,14 +74,12 @@ def draw(outcomes: list[Outcome], path: Path) -> None:
     colours = {"NumPy": "#3b6ea5", "Numba": "#d9822b"}
     shown = [(race, times) for race, times in outcomes if colours.keys() & race.floors.keys()]
     figure, ax = plt.subplots(figsize=(9, 0.45 * len(shown) + 1.2), layout="constrained")
-    for place, (race, times) in enumerate(shown):
+    for place, (_, times) in enumerate(shown):
         for shift, (name, colour) in zip((-0.2, 0.2), colours.items(), strict=True):
             if name in times:
                 speedup, y = times[name] / times["crmfast"], place + shift
                 ax.barh(y, speedup - 1, 0.36, left=1, color=colour, label=f"against {name}")
-                ax.text(1.06 * max(speedup, race.goals.get(name, 1)), y, f"{ratio(speedup)}×", va="center", fontsize=8)
-                if name in race.goals:
-                    ax.plot([race.goals[name]] * 2, [y - 0.18, y + 0.18], color="black", label="goal")
+                ax.text(1.06 * max(speedup, 1), y, f"{ratio(speedup)}×", va="center", fontsize=8)
     ax.set_yticks(range(len(shown)), [textwrap.fill(race.title, 42) for race, _ in shown], fontsize=9)
     ax.set(xscale="log", xlim=(1, 400), ylim=(len(shown) - 0.5, -0.5), xlabel="times as fast, on one thread")
     ax.xaxis.set_major_formatter("{x:g}")
@@ -93,9 +92,14 @@ def draw(outcomes: list[Outcome], path: Path) -> None:
 def write(outcomes: list[Outcome]) -> None:
     """Replace what lies between the two markers of the page."""
     draw(outcomes, DOCS / "figures" / "performance.png")
-    lines = [machine(), "", "| workload | crmfast | the others' time over crmfast's | limit |", "|---|---|---|---|"]
-    lines += [row(*outcome) for outcome in outcomes]
-    lines += ["", "| resource | measured | target |", "|---|---|---|", *resource_rows()]
+    lines = [
+        machine(),
+        "",
+        "| workload | crmfast | the others' time over crmfast's | lower bound |",
+        "|---|---|---|---|",
+    ]
+    lines += [row(*outcome, aims=False) for outcome in outcomes]
+    lines += ["", "| resource | measured |", "|---|---|", *resource_rows()]
     page, begin, end = DOCS / "performance.md", "<!-- measured -->\n", "\n<!-- /measured -->"
     before, rest = page.read_text("utf-8").split(begin)
     page.write_text(before + begin + "\n".join(lines) + end + rest.split(end)[1], "utf-8")

@@ -18,6 +18,7 @@ from collections.abc import Callable
 import numpy as np
 
 import crmfast as cf
+from benchmarks import timing
 from benchmarks.races import spheres
 
 Job = Callable[[], object]
@@ -44,6 +45,25 @@ def vectors(method: str, fused: bool) -> float:
     """The peak memory of a solve with n = 10⁶, its result included, in points."""
     sets, start = spheres.sets_of(10**6, fused), spheres.start_of(10**6)
     return peak_memory(lambda: cf.solve(sets, start, method=method)) / start.nbytes
+
+
+def making_seconds() -> dict[str, float]:
+    """To make a set and project on it once, as some of the work waits for the first point."""
+    rng = np.random.default_rng(0)
+    short, long, wide, tall = (rng.standard_normal(shape) for shape in (3, 1000, (100, 1000), (20, 3)))
+    semi_axes = np.abs(short)
+    return timing.best_times(
+        {
+            "a `Ball`, n = 3": lambda: cf.Ball(short, 1).project(short),
+            "a `Box`, n = 3": lambda: cf.Box(-1, 1).project(short),
+            "a `Hyperplane`, n = 3": lambda: cf.Hyperplane(short, 1).project(short),
+            "a `Hyperplane`, n = 1,000": lambda: cf.Hyperplane(long, 1).project(long),
+            "a `Simplex`, n = 3": lambda: cf.Simplex().project(short),
+            "an `Ellipsoid`, n = 3": lambda: cf.Ellipsoid(short, semi_axes).project(short),
+            "a `Polyhedron`, 20 × 3, without the projection": lambda: cf.Polyhedron(tall, upper=1),
+            "an `Affine`, 100 × 1,000": lambda: cf.Affine(wide, 1).project(long),
+        }
+    )
 
 
 def import_milliseconds() -> tuple[float, float]:

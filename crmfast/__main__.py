@@ -1,7 +1,5 @@
 """``python -m crmfast``: the paper's sphere problems, by each method, beside the NumPy reference."""
 
-from __future__ import annotations
-
 import argparse
 import timeit
 from collections.abc import Callable

@@ -27,6 +27,7 @@ from crmfast._util.checks cimport Limits, all_finite, read_limits
 from crmfast._util.layout cimport Layout, layout_of
 
 cdef extern from "Python.h" nogil:
+    PyObject *PyList_GET_ITEM(PyObject *, Py_ssize_t)
     void *PyGILState_GetThisThreadState()
     unsigned long PyThread_get_thread_ident()
     PyObject *PyExc_IndexError
@@ -91,8 +92,7 @@ cdef class Handle:
 
     cdef list kernels  # of the caller's sets
     cdef Solver solver  # None for a single set
-    cdef Buffer table, memory
-    cdef const Projector **projectors
+    cdef Buffer memory
     cdef double *start  # one block
     cdef double *scratch  # two blocks, and the work of any set
     cdef Py_ssize_t n, count
@@ -100,7 +100,6 @@ cdef class Handle:
     cdef bint is_started, may_raise
 
     def __dealloc__(self):
-        release(&self.table)
         release(&self.memory)
 
 
@@ -129,11 +128,7 @@ cdef crmfast_solver *new_solver(PyObject *sets, PyObject *x0, PyObject *method, 
         self.is_started, self.may_raise = True, self.solver.plan.step.one_thread
     for kernel in self.kernels:  # one that serves lanes never calls the user's code
         self.may_raise |= not (<Kernel>kernel).c.lanes
-    reserve(&self.table, self.count, False)
     reserve(&self.memory, 3 * padded(self.n) + max([kernel.work for kernel in self.kernels]), True)
-    self.projectors = <const Projector **>self.table.data
-    for i in range(self.count):
-        self.projectors[i] = &(<Kernel>self.kernels[i]).c
     self.start, self.scratch = self.memory.data, self.memory.data + padded(self.n)
     Py_INCREF(self)
     return <crmfast_solver *><void *>self
@@ -164,7 +159,7 @@ cdef inline int check_start(Handle self, const double *x0) noexcept nogil:
 
 
 cdef int run_project(Handle self, const Call *call) except -1 nogil:
-    cdef const Projector *shape = self.projectors[call.index]
+    cdef const Projector *shape = &(<Kernel>PyList_GET_ITEM(<PyObject *>self.kernels, call.index)).c
     cdef Space s = whole(self.n)
     cdef double length[2 * W]
     cdef double *point = self.scratch

@@ -1,7 +1,5 @@
 """Run several methods over several problems, and tabulate."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterable, Mapping
 from typing import Any

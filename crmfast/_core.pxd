@@ -80,31 +80,24 @@ cdef struct Step:  # a `StepSetup` fills this in; it starts as zeros with blocks
     Shortcut shortcut
 
 cdef struct Progress:  # the loop's numbers that last from step to step; a new run has zeros and best = inf
-    double iterations[W]
-    double projections[W]
+    double[W] iterations, projections
     double best[W]  # the least residual so far
     double best_norm_bound[W]
     double limit[W]  # on the norm bound, beyond which the run has diverged
     double tested_at[W]  # these four are from the last stall test
-    double tested_best[W]
-    double tested_norm_bound[W]
-    double tested_checksum[W]
+    double[W] tested_best, tested_norm_bound, tested_checksum
     double trial[W]  # whether the current point is a probe, the first saved block, whose failure ends nothing
 
 cdef struct Run:
     Progress progress
     double gap[W]  # bounds the distance from p to each set
     double norm_bound[W]  # bounds the norms of the points that were used
-    double residual[W]
-    double status[W]
-    double live[W]
+    double[W] residual, status, live
     double u_norm[W]  # the lengths of u and v
     double v_norm[W]
     double tilt[W]  # u · v / |v|, if has_tilt
     double scale[W]  # the next four are products of vectors times this
-    double uu[W]
-    double uv[W]
-    double vv[W]
+    double[W] uu, uv, vv
     double step_square[W]  # |u + v|²
     Py_ssize_t row[W]  # of the batch
     const Problem *problem

@@ -11,19 +11,19 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
 from crmfast._kernels cimport (
-    boundary, box, composite, cones, custom, ellipsoid, entrywise, fourier, largest, psphere, rows, shrink,
+    boundary, box, composite, cones, custom, ellipsoid, entrywise, fourier, largest, polyhedron, psphere, shrink,
     sparse_affine, sublevel
 )
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.vector cimport (
-    COLUMNS, EPSILON, Space, W, add, any_of, bits_of, block_size, clear, copy, copy_where, deliver, distance_shared,
-    dot, dot_shared, each, entry, first, get, inverse_power, is_set, lane, last, mask, moderate, norm, pick, put,
-    set_flag, spread, sums, unless, update, vec, where
+    COLUMNS, EPSILON, Space, W, add, any_of, bits_of, block_size, clear, copy_where, deliver, distance_shared, dot,
+    dot_shared, each, entry, first, get, inverse_power, is_set, lane, last, mask, moderate, norm, pick, put, set_flag,
+    spread, sums, unless, update, vec, where
 )
 from crmfast._steps cimport auto, auto_by_rows, dr_by_rows, dykstra, fused, fused_ellipse, lt, paca, sequential
 from crmfast._steps.evaluate cimport (
-    add_blocks, count_projections, evaluate_all, find_norm_bound, find_step, free_p, normal_part_cancels, onto_a,
-    onto_b, onto_b_after_a, relate, test_separation, widen_gap
+    add_blocks, count_projections, evaluate_all, evaluate_in_turn, find_norm_bound, find_step, free_p, go_to_q,
+    normal_part_cancels, onto_a, onto_b, onto_b_after_a, relate, test_separation, widen_gap
 )
 from crmfast._steps.lanes cimport open_lanes, refill, retire
 from crmfast._steps.stall cimport evaluate_again, test_stall
@@ -48,8 +48,8 @@ cdef Core table
 
 # Projections
 
-cdef inline int project(const Projector *shape, const Space *s, const vec *x, vec *p, vec *d, double *length,
-                        vec *work) except -1 nogil:
+cdef int project(const Projector *shape, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                 vec *work) except -1 nogil:
     return table.kernels[<int>shape.kind](shape, s, x, p, d, length, work)
 
 
@@ -58,11 +58,7 @@ cdef inline void radial(const Projector *self, const Space *s, const vec *x, vec
     """P x = center + radius (x - center) / |x - center|."""
     cdef const double *center = center_of(self)
     cdef double radius = radius_of(self)
-    cdef double apart[W]
-    cdef double scale[W]
-    cdef double ratio[W]
-    cdef double stretch[W]
-    cdef double inside[W]
+    cdef double[W] apart, scale, ratio, stretch, inside
     cdef vec e, point
     distance_shared(s, x, center, apart)
     for k in range(W):
@@ -190,12 +186,12 @@ cdef int project_affine(const Projector *self, const Space *s, const vec *x, vec
 
 # Reflections. With u = P_A x - x and v = P_B R_A x - R_A x, R_A x = x + 2u and R_B R_A x = x + 2u + 2v.
 
-cdef inline void reflect(const Space *s, const vec *x, const vec *u, vec *out) noexcept nogil:
+cdef void reflect(const Space *s, const vec *x, const vec *u, vec *out) noexcept nogil:
     """R x = 2 P x - x, from the displacement u = P x - x."""
     add(s, x, 2.0, u, out)
 
 
-cdef inline int reflect_pair(Run *run, const vec *x) except -1 nogil:
+cdef int reflect_pair(Run *run, const vec *x) except -1 nogil:
     """Reflect x in A, and project the reflection on B."""
     free_p(run)
     onto_a(run, x, run.p)
@@ -210,7 +206,7 @@ cdef inline int reflect_pair(Run *run, const vec *x) except -1 nogil:
     return 0
 
 
-cdef inline int project_pair(Run *run, const vec *x) except -1 nogil:
+cdef int project_pair(Run *run, const vec *x) except -1 nogil:
     """Project x on A, and the projection on B."""
     free_p(run)
     onto_a(run, x, run.p)
@@ -225,7 +221,7 @@ cdef inline int project_pair(Run *run, const vec *x) except -1 nogil:
 
 # CRM: the generically proper operator C_T
 
-cdef inline mask is_noncolinear(lane u_norm, lane v_norm, lane noise, lane ww, lane vv, double eps) noexcept nogil:
+cdef mask is_noncolinear(lane u_norm, lane v_norm, lane noise, lane ww, lane vv, double eps) noexcept nogil:
     """The noncolinearity test, for w the part of v normal to u. It takes the sine, which resolves small angles."""
     return (u_norm > noise) & (v_norm > noise) & (ww > 2.0 * eps * vv)
 
@@ -241,10 +237,7 @@ cdef inline void circumcenter(Run *run, const vec *x, double eps, vec *out) noex
 
     It is x + u + ((u·v + v·v) / w·w) w.
     """
-    cdef double along[W]
-    cdef double rise[W]
-    cdef double ww[W]
-    cdef double cancels[W]
+    cdef double[W] along, rise, ww, cancels
     cdef NormalArgs normal = NormalArgs(run, &along[0])
     cdef lane uv, vv, square, noise
     cdef mask proper
@@ -329,15 +322,6 @@ cdef void set_up_dr(const Problem *problem, Step *step) noexcept nogil:
 
 # Alternating projections
 
-cdef int map_evaluate(Run *run) except -1 nogil:
-    return project_pair(run, run.x)
-
-
-cdef int map_move(Run *run) except -1 nogil:
-    copy(&run.space, run.q, run.x)
-    return 0
-
-
 cdef int mean_move(Run *run) except -1 nogil:
     add(&run.space, run.x, 1.0 / run.problem.members, run.u, run.x)
     return 0
@@ -349,7 +333,7 @@ cdef void set_up_simultaneous(const Problem *problem, Step *step) noexcept nogil
 
 cdef void set_up_map(const Problem *problem, Step *step) noexcept nogil:
     if problem.pair:
-        step.evaluate, step.move = map_evaluate, map_move
+        step.evaluate, step.move = evaluate_in_turn, go_to_q
     else:
         set_up_simultaneous(problem, step)
 
@@ -361,9 +345,7 @@ cdef int update_status(Run *run) except -1 nogil:
     cdef Progress *progress = &run.progress
     cdef double atol = run.problem.atol, rtol = run.problem.rtol, max_iter = run.problem.max_iter
     cdef double rel_error = run.problem.rel_error, abs_error = run.problem.abs_error
-    cdef double better[W]
-    cdef double flags[W]
-    cdef double size[W]
+    cdef double[W] better, flags, size
     cdef lane residual, norm_bound, best, tolerance, status
     cdef mask improved, orbit
     for c in range(COLUMNS):
@@ -501,8 +483,8 @@ cdef void fill_table() noexcept:
     kernel(Kind.PHASES, entrywise.project_phases)
     kernel(Kind.SPARSE, largest.project_sparse)
     kernel(Kind.ONE_HOT, largest.project_one_hot)
-    kernel(Kind.ROWS, rows.project_rows)
-    kernel(Kind.SLAB, rows.project_slab)
+    kernel(Kind.ROWS, polyhedron.project_rows)
+    kernel(Kind.SLAB, polyhedron.project_slab)
     kernel(Kind.SIMPLEX, shrink.project_simplex)
     kernel(Kind.L1_BALL, shrink.project_l1_ball)
     kernel(Kind.SPARSE_AFFINE, sparse_affine.project_sparse_affine)

@@ -1,7 +1,5 @@
 """Facts about the installed package."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 

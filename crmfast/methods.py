@@ -1,10 +1,7 @@
 """The methods. A class names its step, which is compiled in _core.pyx or _steps/ and has a twin in reference/."""
 
-from __future__ import annotations
-
-import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from crmfast._kinds import StepKind
@@ -20,7 +17,7 @@ class Auto(Method):
     as they make progress. The probe is chosen by what is known of the sets: which are affine, and which convex.
     """
 
-    _step = StepKind.AUTO
+    _step_kind = StepKind.AUTO
 
     def __init__(self) -> None:
         self._define()
@@ -37,7 +34,7 @@ class CRM(Method):
 
     project_first: bool
     eps: float
-    _step = StepKind.CRM
+    _step_kind = StepKind.CRM
 
     def __init__(self, project_first: bool = False, eps: float = 1e-15) -> None:
         project_first = checks.flag("project_first", project_first)
@@ -49,7 +46,7 @@ class DR(Method):
     """Douglas-Rachford: x + relax * (Tx - x), for T = (I + R_B R_A) / 2 and 0 < relax <= 2."""
 
     relax: float
-    _step = StepKind.DR
+    _step_kind = StepKind.DR
 
     def __init__(self, relax: float = 1.0) -> None:
         relax = checks.number("relax", relax, positive=True)
@@ -62,7 +59,7 @@ class DR(Method):
 class MAP(Method):
     """Alternating projections, P_B P_A. With three or more sets, a step goes to the mean of the projections."""
 
-    _step = StepKind.MAP
+    _step_kind = StepKind.MAP
 
     def __init__(self) -> None:
         self._define()
@@ -72,7 +69,7 @@ class MAP(Method):
 class Simultaneous(Method):
     """Cimmino's simultaneous projections: a step goes to the mean of the projections, for two sets too."""
 
-    _step = StepKind.SIMULTANEOUS
+    _step_kind = StepKind.SIMULTANEOUS
 
     def __init__(self) -> None:
         self._define()
@@ -87,7 +84,7 @@ class LT(Method):
     """
 
     project_first: bool
-    _step = StepKind.LT
+    _step_kind = StepKind.LT
 
     def __init__(self, project_first: bool = False) -> None:
         self._define(project_first=checks.flag("project_first", project_first))
@@ -97,7 +94,7 @@ class LT(Method):
 class Cyclic(Method):
     """Cyclic projections: a step projects on each set in turn. On hyperplanes this is Kaczmarz's method."""
 
-    _step = StepKind.CYCLIC
+    _step_kind = StepKind.CYCLIC
 
     def __init__(self) -> None:
         self._define()
@@ -111,7 +108,7 @@ class CentralizedCRM(Method):
     more sets, a step does that for each set and the next, and last for the last set and the first.
     """
 
-    _step = StepKind.CENTRALIZED_CRM
+    _step_kind = StepKind.CENTRALIZED_CRM
 
     def __init__(self) -> None:
         self._define()
@@ -126,7 +123,7 @@ class BlockCRM(Method):
     """
 
     block_size: int | None
-    _step = StepKind.BLOCK_CRM
+    _step_kind = StepKind.BLOCK_CRM
 
     def __init__(self, block_size: int | None = None) -> None:
         self._define(block_size=None if block_size is None else checks.integer("block_size", block_size, least=1))
@@ -152,7 +149,7 @@ class PACA(Method):
 
     perturbation: float
     decay: float
-    _step = StepKind.PACA
+    _step_kind = StepKind.PACA
 
     def __init__(self, perturbation: float = 1.0, decay: float = 1.0) -> None:
         perturbation = checks.number("perturbation", perturbation, positive=True)
@@ -165,32 +162,27 @@ class PACA(Method):
         return f"method PACA cannot perturb sets[{index}]; give each Sublevel as an entry of sets itself"
 
 
-METHODS: dict[str, Callable[[], Method]] = {
-    "auto": Auto,
-    "crm": CRM,
-    "dr": DR,
-    "map": MAP,
-    "lt": LT,
-    "ccrm": CentralizedCRM,
-    "centralizedcrm": CentralizedCRM,
-    "blockcrm": BlockCRM,
-    "cyclic": Cyclic,
-    "paca": PACA,
-    "simultaneous": Simultaneous,
+METHODS = {
+    "auto": Auto(),
+    "crm": CRM(),
+    "dr": DR(),
+    "map": MAP(),
+    "lt": LT(),
+    "ccrm": CentralizedCRM(),
+    "centralizedcrm": CentralizedCRM(),
+    "blockcrm": BlockCRM(),
+    "cyclic": Cyclic(),
+    "paca": PACA(),
+    "simultaneous": Simultaneous(),
 }
 COMPARED = "auto", "crm", "dr", "map"  # by default
-
-
-@functools.cache
-def _named(name: str) -> Method:
-    return METHODS[name]()
 
 
 def read_method(method: object) -> Method:
     if isinstance(method, Method):
         return method
     if isinstance(method, str) and method in METHODS:
-        return _named(method)
+        return METHODS[method]
     names = ", ".join(map(repr, METHODS))
     if not isinstance(method, str):
         raise TypeError(f"method must be a method object such as CRM(), or one of {names}; not {method!r}")

@@ -1,16 +1,19 @@
 """What several test files need."""
 
+import ctypes
 import json
 import os
 import subprocess
 import sys
 import textwrap
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import crmfast as cf
+from crmfast._runtime import isa
 
 ROOT = Path(__file__).resolve().parent.parent
 CORE_METHODS = [cf.Auto(), cf.CRM(), cf.CRM(project_first=True), cf.DR(), cf.DR(0.5), cf.MAP(), cf.Simultaneous()]
@@ -32,6 +35,24 @@ def assert_all_paths_agree(sets, starts, method, max_iter=40, references=2):
         assert_same_result(batch[i], single)
         if i < references:
             assert_same_result(single, cf.reference.solve(sets, start, method=method, max_iter=max_iter))
+
+
+def core_table(lanes):
+    """The first fields of the struct `Core`: a kernel for each kind, and the two loops."""
+    return (ctypes.c_void_p * 66).from_address(isa.load_core(lanes))
+
+
+@contextmanager
+def kernel_calls(kind, lanes):
+    """A list that gains an entry whenever the compiled kernel of this kind is called."""
+    table, calls, signature = core_table(lanes), [], ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 7)
+    original = table[kind]
+    spy = signature(lambda *arguments: calls.append(kind) or signature(original)(*arguments))
+    table[kind] = ctypes.cast(spy, ctypes.c_void_p).value
+    try:
+        yield calls
+    finally:
+        table[kind] = original
 
 
 def load(name):

@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import crmfast as cf
+from crmfast._kinds import Kind
 from tests.cases import all_cases
 from tests.families import FAMILIES, draw
-from tests.helpers import CORE_METHODS, assert_all_paths_agree, assert_same_result, run_code
+from tests.helpers import CORE_METHODS, assert_all_paths_agree, assert_same_result, kernel_calls, run_code
 
 methods = pytest.mark.parametrize("method", [*CORE_METHODS, cf.LT()], ids=repr)
 # Around the widths of the vectors, the strands of a sum, the longest point on lanes and the chunks of a sum.
@@ -78,8 +79,14 @@ def test_runs_that_fail(method):
 @pytest.mark.parametrize("method", ["auto", "crm", cf.CRM(eps=0.01)], ids=repr)
 @pytest.mark.parametrize("scale", [1, 1e5, 1e-58, 1e60, 1e-170, 1e170])
 def test_the_fused_step_is_the_general_step(method, scale):
-    """A history keeps a run on the general loop."""
-    rng = np.random.default_rng(2)
+    """A history keeps a run on the general loop. Only that calls the sphere's kernel, and leaves a tally."""
+    easy, near = [cf.Sphere([0, -0.5], 1), cf.Hyperplane([0, 1], 0)], np.linspace([0.9, 0.1], [1.1, 0.2], 12)
+    for lanes, rows in ((True, near), (False, near[:3])):
+        with kernel_calls(Kind.SPHERE, lanes) as calls:
+            assert cf.solve_batch(easy, rows, method=method, threads=1).converged.all() and not calls
+            cf.solve_batch(easy, rows, method="dr", threads=1)
+            assert calls
+    rng, fused = np.random.default_rng(2), 0
     for trial in range(150):
         n, shape = rng.choice([2, 3, 10]), rng.choice([cf.Sphere, cf.Ball])
         center, normal = rng.standard_normal((2, n))
@@ -93,8 +100,20 @@ def test_the_fused_step_is_the_general_step(method, scale):
         batch = cf.solve_batch(sets, starts, **options)
         for i in rng.choice(12, 3):
             general = cf.solve(sets, starts[i], history=True, **options)
-            assert_same_result(cf.solve(sets, starts[i], **options), general)
+            single = cf.solve(sets, starts[i], **options)
+            assert_same_result(single, general)
             assert_same_result(batch[i], general)
+            fused += "tally" not in single._state
+    assert fused > 30 or scale not in (1, 1e5)  # at extreme scales it gives way to the general loop
+
+
+@pytest.mark.parametrize("method", ["auto", "crm"])
+def test_a_batch_on_an_ellipse_and_a_line_is_fused(method):
+    """Only the general loop calls the line's kernel. tests/test_curves.py compares the two."""
+    sets = [cf.EllipsoidSurface([0, 0], [1, 2]), cf.Hyperplane([0, 1], 0.5)]
+    with kernel_calls(Kind.HYPERPLANE, lanes=True) as calls:
+        assert cf.solve_batch(sets, np.linspace([0.9, 0.4], [1.1, 0.6], 12), method=method).converged.all()
+        assert not calls
 
 
 @methods
@@ -143,27 +162,25 @@ def test_instruction_sets():
 def test_a_batch_before_any_single_solve(isa):
     """The builds of a module for lanes and for one point must not stand in for each other."""
     code = """
-        import numpy as np, crmfast as cf, crmfast._core
+        import numpy as np, crmfast as cf
         sets = [cf.Sphere([0, 0], 1), cf.Hyperplane([0, 1], 0.5)]
-        print(np.array_equal(cf.solve_batch(sets, np.ones((40, 2))).x[0], cf.solve(sets, [1, 1]).x))
-        print(crmfast._core.__spec__.name)
+        batch = cf.solve_batch(sets, np.ones((40, 2)), method="dr")
+        print(np.array_equal(batch.x[0], cf.solve(sets, [1, 1], method="dr").x))
     """
-    assert run_code(code, CRMFAST_ISA=isa).split() == ["True", "crmfast._core"]
+    assert run_code(code, CRMFAST_ISA=isa).split() == ["True"]
 
 
 @pytest.mark.slow
 def test_the_reference_runs_no_compiled_arithmetic():
-    """Every compiled kernel, method and loop is swapped for abort(). The last line shows that the trap is set."""
+    """Every compiled kernel and loop is swapped for abort(). The last line shows that the trap is set."""
     code = """
         import ctypes, sys
         import crmfast as cf
-        from crmfast import _isa
+        from tests.helpers import core_table
 
-        new = ctypes.pythonapi.PyCapsule_New
-        new.restype, new.argtypes = ctypes.py_object, [ctypes.c_void_p] * 3
         library = ctypes.cdll.msvcrt if sys.platform == "win32" else ctypes.CDLL(None)
-        trap = new(ctypes.cast(library.abort, ctypes.c_void_p), None, None)
-        _isa.capsule = lambda *arguments: trap
+        cf.Graph  # which adds its kernel to the table
+        core_table(lanes=False)[:] = [ctypes.cast(library.abort, ctypes.c_void_p).value] * 66
         from tests.cases import all_cases
         from tests.helpers import CORE_METHODS
 

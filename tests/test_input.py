@@ -160,4 +160,4 @@ def test_a_set_cannot_be_made_again_while_it_is_in_use():
 @pytest.mark.slow
 def test_an_unknown_instruction_set_is_refused():
     done = run_code("import crmfast", check=False, CRMFAST_ISA="mmx")
-    assert "CRMFAST_ISA is 'mmx'" in done.stderr and "baseline" in done.stderr
+    assert "CRMFAST_ISA is 'mmx'" in done.stderr and ", ".join(cf.build_info()["isas"]) in done.stderr

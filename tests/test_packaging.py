@@ -103,7 +103,7 @@ def test_wheel_holds_the_package_and_nothing_else(source, dist):
     modules = {name for name in names if name.endswith(EXTENSION_SUFFIXES[0])}
     stems = {name.removesuffix(".pyx") for name in package if name.endswith(".pyx")}
     assert names - modules == {name for name in package if not name.endswith(".pyx")}
-    assert {stem + EXTENSION_SUFFIXES[0] for stem in stems} <= modules
+    assert {stem + EXTENSION_SUFFIXES[0] for stem in stems} <= modules and len(modules) <= 20
     assert {stem + ".pyi" for stem in stems} | {"crmfast/py.typed", "crmfast/include/crmfast.h"} <= names
 
 

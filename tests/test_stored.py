@@ -74,3 +74,11 @@ def test_storing_again_adds_only_what_is_missing(tmp_path):
     assert "Box" in names and "Ball" not in names
     assert store_release.store(tmp_path) == []
     assert (tmp_path / "Ball.pickle").read_bytes() == b"released"
+
+
+def test_the_tally_has_the_documented_fields():
+    sets = [cf.Ball([0, 0], 1), cf.Ball([2, 0], 1)]
+    result = cf.solve(sets, [1, 3], method="map", max_iter=40)
+    steps, projections, least, norm_bound, limit, tested_at, *rest = result._state["tally"]
+    assert (steps, projections, least, tested_at) == (40, result.projections, result.residual, 32)
+    assert 1 < norm_bound < 2 and limit > 2.0**100 and rest[0] > least and rest[1:] == [0] * 11

@@ -1,4 +1,4 @@
-# The nearest point on the graph of a function of one variable. Twin: reference/_curve.py.
+# The nearest point on the graph of a function of one variable. Twin: curve_search.py.
 #
 # Samples cut the line into cells. A cell's piece of the graph is taken to lie in a band around its chord, as wide as
 # the chords beside it suggest. Cells are split while their band comes nearer than the best sample, or while they are

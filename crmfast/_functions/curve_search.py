@@ -1,7 +1,5 @@
 """The nearest point on the graph of a function of one variable: split cells until none can be nearer, then polish."""
 
-from __future__ import annotations
-
 from math import copysign, inf, isfinite, sqrt
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The caller's real functions and gradients, in Python or compiled, as kernels and their twins call them."""
 
-from __future__ import annotations
-
 import ctypes
 import math
 import operator

@@ -1,7 +1,5 @@
 """Graphs of functions."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 from typing import Any
@@ -14,7 +12,7 @@ from crmfast._functions.function import Function, check
 from crmfast._functions.graph_search import Search
 from crmfast._functions.surface_search import nearest_on_surface
 from crmfast._kinds import Kind
-from crmfast._runtime.kernel import Address, Kernel
+from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks
 from crmfast._util.layout import Layout, Misfit
@@ -84,7 +82,7 @@ def explorer(f: Any, df: Any, domain: tuple[Any, Any] | None, samples: int, vari
 
 def graph_kernel(layout: Layout, search: Explorer) -> Kernel:
     return Kernel(
-        Kind.GRAPH, project_graph, layout, Address(search.address), search,
+        Kind.GRAPH, project_graph, layout, search.address, search,
         work=search.work, cost=SEARCH_COST * layout.n, calls_python=search.calls_python,
     )  # fmt: skip
 

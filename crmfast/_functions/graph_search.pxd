@@ -1,4 +1,4 @@
-# What the searches on a graph share: heights, slopes, distances and the answer's form. Twin: reference/_terrain.py.
+# What the searches on a graph share: heights, slopes, distances and the answer's form. Twin: graph_search.py.
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, NAN, fabs, sqrt

@@ -1,7 +1,5 @@
 """What the searches on a graph share: heights, slopes, distances and the answer's form."""
 
-from __future__ import annotations
-
 from math import inf, isfinite, nan
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What every method of `find_root` shares: the test for a root, the best point, the history and the callback."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from math import inf, isfinite, sqrt
 from typing import Any

@@ -1,7 +1,5 @@
 """Sublevel sets, approached by subgradient projections."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

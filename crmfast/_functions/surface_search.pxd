@@ -1,4 +1,4 @@
-# The nearest point on the graph of a function of several variables. Twin: reference/_surface.py.
+# The nearest point on the graph of a function of several variables. Twin: surface_search.py.
 #
 # A descent from the point below x gives a radius. The ball of that radius is sampled, and more descents start from the
 # best samples that have no better one beside them. A descent is BFGS on top of the Gauss-Newton matrix, with a weak

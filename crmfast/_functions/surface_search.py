@@ -1,7 +1,5 @@
 """The nearest point on the graph of a function of several variables: BFGS descents from the best of some samples."""
 
-from __future__ import annotations
-
 from math import inf, isfinite, sqrt
 from typing import Any, NamedTuple
 

@@ -61,8 +61,7 @@ cdef inline int project_union(const Projector *self, const Space *s, const vec *
     cdef vec *best = work
     cdef vec *point = work + block_size(s)
     cdef vec *step = work + 2 * block_size(s)
-    cdef double other[W]
-    cdef double nearer[W]
+    cdef double[W] other, nearer
     work += 3 * block_size(s)
     project(self.arg[0].parts[0], s, x, best, d, length, work)
     for i in range(1, self.arg[1].count):

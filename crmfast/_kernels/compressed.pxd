@@ -1,4 +1,4 @@
-# Rows of a sparse matrix, times blocks of W points and added to them. reference/_rows.py has the same orders.
+# Rows of a sparse matrix, times blocks of W points and added to them. _util/sums.py has the same orders.
 
 from libc.math cimport copysign
 from libc.stdint cimport int32_t
@@ -28,8 +28,7 @@ cdef inline void run_product(const Compressed *a, Py_ssize_t at, Py_ssize_t end,
 cdef inline void row_product(const Compressed *a, Py_ssize_t i, const double *x, double *out) noexcept nogil:
     """Terms are summed in runs, and the runs in runs, which keeps the rounding of a long row small."""
     cdef Py_ssize_t at = a.starts[i], end = a.starts[i + 1], stop
-    cdef double part[W]
-    cdef double parts[W]
+    cdef double[W] part, parts
     if end - at <= RUN:
         run_product(a, at, end, x, out)
         return

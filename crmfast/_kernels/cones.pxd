@@ -8,12 +8,7 @@ cdef inline int project_second_order_cone(const Projector *self, const Space *s,
                                           double *length, vec *work) except -1 nogil:
     """Argument: the doubles that x[0] takes, 1 or 2."""
     cdef bint is_complex = self.arg[0].count == 2
-    cdef double height[W]
-    cdef double imaginary[W]
-    cdef double width[W]
-    cdef double ratio[W]
-    cdef double stretch[W]
-    cdef double rise[W]
+    cdef double[W] height, imaginary, width, ratio, stretch, rise
     cdef double half
     cdef bint inside, polar
     cdef vec tail

@@ -1,4 +1,4 @@
-# Projections on ellipsoids. reference/_ellipsoid.py derives the iteration.
+# Projections on ellipsoids. sets/_ellipsoid.py derives the iteration.
 #
 # The arguments are: the center; the semi-axes a; their offsets and ratios m / a, for the least one m; a / m; the index
 # of m; the largest semi-axis; whether it is rotated; and if so the matrix of axes and its transpose.
@@ -96,13 +96,7 @@ cdef inline void onto_ellipsoid(const Projector *self, const Space *s, const vec
     cdef const double *center = self.arg[0].array
     cdef const double *semi_axes = self.arg[1].array
     cdef double shortest = semi_axes[self.arg[5].count], longest = self.arg[6].value
-    cdef double scale[W]
-    cdef double unscale[W]
-    cdef double least[W]
-    cdef double low[W]
-    cdef double t[W]
-    cdef double given[W]
-    cdef double outside[W]
+    cdef double[W] scale, unscale, least, low, t, given, outside
     cdef vec *y = work
     cdef vec *other = work + block_size(s) if rotated else d
     cdef vec *relative = other if rotated else y

@@ -1,11 +1,10 @@
 # Projections that treat each entry by itself.
 
-from libc.math cimport sqrt
+from libc.math cimport fabs, sqrt
 
 from crmfast._core cimport Projector
-from crmfast._kernels.modulus cimport scale_of
 from crmfast._simd.vector cimport (
-    Space, W, clear_padding, deliver, entry, first, if_equal, if_less, last, norm, splat, vec
+    Space, W, clear_padding, deliver, entry, first, if_equal, if_less, inverse_power, last, norm, splat, vec
 )
 
 
@@ -36,6 +35,19 @@ cdef inline int project_signs(const Projector *self, const Space *s, const vec *
         p[j] = nearest
     norm(s, d, length)
     return 0
+
+
+# Complex entries. Entry i of point k has its real part at 2 i W + k, and its imaginary part W doubles further on.
+
+cdef inline double scale_of(double re, double im) noexcept nogil:
+    """A power of two after which the number can be squared."""
+    return inverse_power(fabs(re) + fabs(im))
+
+
+cdef inline double modulus(double re, double im) noexcept nogil:
+    """hypot, from operations that round alike everywhere."""
+    cdef double scale = scale_of(re, im)
+    return sqrt((scale * re) * (scale * re) + (scale * im) * (scale * im)) / scale
 
 
 cdef inline int project_phases(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,

@@ -1,8 +1,8 @@
 # The projection on given Fourier magnitudes, for sizes that are powers of two. sets/_fourier.py makes its tables.
 #
 # The point is a matrix: its first axis, by the rest. Strips of VW columns are transformed down the first axis and
-# transposed into bands of VW frequencies. Each band is transformed along the rest, rescaled and transformed back while it
-# is in the cache. A real point's left and right halves travel as the two parts of one complex strip, and only the
+# transposed into bands of VW frequencies. Each band is transformed along the rest, rescaled and transformed back while
+# it is in the cache. A real point's left and right halves travel as the two parts of one complex strip, and only the
 # frequencies up to half the first axis are kept. The columns take the parts of a vec, so there are no lanes.
 
 from libc.math cimport sqrt

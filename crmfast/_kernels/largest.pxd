@@ -5,7 +5,7 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
 from crmfast._core cimport Projector
-from crmfast._kernels.modulus cimport modulus
+from crmfast._kernels.entrywise cimport modulus
 from crmfast._simd.shuffle cimport collect
 from crmfast._simd.vector cimport (
     COLUMNS, Space, W, clear, clear_padding, deliver, first, if_equal, if_less, last, padded, position, splat, sums,

@@ -1,4 +1,4 @@
-# Projections on p-spheres. reference/_psphere.py derives the search, and has the same names.
+# Projections on p-spheres. sets/_psphere.py derives the search, and has the same names.
 #
 # The time goes to exp and log, which have no vector forms that round as the scalar ones do, so there are no lanes.
 

@@ -1,14 +1,14 @@
 # The simplex and the l1 ball: both lower all entries by one level, and cut off what falls below zero.
 #
-# The level t solves h(t) = sum(max(v - t, 0)) - total = 0. Newton's method from the left (Michelot, 1986) needs no sort,
-# and each step is one vectorised pass. As h is convex, a step divides h times its slope by at least 4, so about
+# The level t solves h(t) = sum(max(v - t, 0)) - total = 0. Newton's method from the left (Michelot, 1986) needs no
+# sort, and each step is one vectorised pass. As h is convex, a step divides h times its slope by at least 4, so about
 # log2(n) + 27 steps reach rounding at worst. The level is the sum of two doubles: the result then adds up to the total
 # however large the entries are beside it.
 
 from libc.math cimport INFINITY
 
 from crmfast._core cimport Projector
-from crmfast._kernels.modulus cimport modulus
+from crmfast._kernels.entrywise cimport modulus
 from crmfast._simd.vector cimport (
     VW, Space, W, any_of, clear_padding, copy, deliver, each, entry, fill, first, if_less, last, padded, scale_for,
     splat, sums, vabs, vec, where
@@ -20,8 +20,7 @@ cdef enum:
 ctypedef struct Level:
     const vec *values
     double scale
-    double high[W]
-    double low[W]
+    double[W] high, low
 
 
 cdef inline vec excess(const Level *level, Py_ssize_t j) noexcept nogil:
@@ -66,10 +65,7 @@ cdef inline void shrink(const Space *s, vec *values, double total, const double 
     """Project the values of the wanted points on the simplex, in place. An entry of -inf takes no part."""
     cdef Level level
     cdef double found[2 * W]
-    cdef double count[W]
-    cdef double step[W]
-    cdef double rest[W]
-    cdef double going[W]
+    cdef double[W] count, step, rest, going
     cdef vec zero = splat(0.0), e
     for i in range(s.n, padded(s.n)):
         (<double *>values)[i] = -INFINITY

@@ -1,7 +1,5 @@
 """The nearest point of a polyhedron, found through the dual of that quadratic program."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Problems with polyhedra, rewritten so that each row counts as a set."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 from crmfast._kinds import StepKind
@@ -17,14 +15,14 @@ FEW_ENTRIES = 4096  # up to here Douglas-Rachford keeps a whole block for each r
 
 
 class _AutoByRows(Method):
-    _step = StepKind.AUTO_BY_ROWS
+    _step_kind = StepKind.AUTO_BY_ROWS
 
     def __init__(self, slack: SlackForm) -> None:
         self._define(size=slack.size, work=slack.work, slack=slack)
 
 
 class _DRByRows(Method):
-    _step = StepKind.DR_BY_ROWS
+    _step_kind = StepKind.DR_BY_ROWS
 
     def __init__(self, relax: float) -> None:
         self._define(relax=relax)

@@ -4,8 +4,6 @@ Dykstra's algorithm can take any number of steps to find out which of many const
 set method takes a few for each.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

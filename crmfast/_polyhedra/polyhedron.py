@@ -1,7 +1,5 @@
 """Polyhedra."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -1,19 +1,17 @@
 """The rows of a polyhedron at unit length, in the form that the kernels read, and the twins of those kernels."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
 from crmfast._kinds import Kind
-from crmfast._runtime.kernel import Address, Borrowed, Kernel
+from crmfast._runtime.kernel import Borrowed, Kernel
 from crmfast._util import linear, matrices
 from crmfast._util.layout import Layout
 from crmfast._util.sums import add_rows, dot, in_turn, row_products, scale_for, total
 from crmfast._util.types import Array, Projection, Real, Vector
 
-HEADER = 72  # doubles of a family's work beside its vectors: see _kernels/rows.pxd
+HEADER = 72  # doubles of a family's work beside its vectors: see _kernels/polyhedron.pxd
 
 
 def shortfall(products: Real, lower: Real, upper: Real) -> Real:
@@ -135,7 +133,7 @@ class Rows:
 
     def family(self, layout: Layout, offset: int) -> Kernel:
         """All rows as a family, whose work begins at ``offset``."""
-        pattern: tuple[object, ...] = (Address(0),) * 3
+        pattern: tuple[object, ...] = 0, 0, 0
         cost, condition = 4.0 * self.values.size, 0.0
         if self.is_sparse:
             pattern = Borrowed(self.columns), Borrowed(self.starts), Borrowed(self.scales)

@@ -5,8 +5,6 @@ neither a polyhedron nor the first box. One set bounds these parts, each by itse
 them to y. That is two sets whatever the number of rows, at the price of a factorisation.
 """
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Sequence
 from typing import Any

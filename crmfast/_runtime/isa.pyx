@@ -2,8 +2,7 @@
 
 import os
 import sys
-from importlib import import_module
-from importlib.machinery import EXTENSION_SUFFIXES
+from importlib import import_module, machinery
 
 cdef extern from *:
     """
@@ -56,7 +55,7 @@ cdef str build_name(isa, bint lanes):
 cdef bint is_built(isa) except -1:
     """A build may leave some out: one for development, or one for several architectures at once."""
     stem = os.path.join(sys.modules["crmfast"].__path__[0], build_name(isa, True))
-    return any([os.path.exists(stem + ending) for ending in EXTENSION_SUFFIXES])
+    return any([os.path.exists(stem + ending) for ending in machinery.EXTENSION_SUFFIXES])
 
 
 def load_core(lanes):
@@ -74,4 +73,4 @@ if not ISAS:
     raise ImportError("crmfast was built only for another processor; build it again without CRMFAST_ISAS")
 ISA = os.environ.get("CRMFAST_ISA") or ISAS[len(ISAS) - 1]
 if ISA not in ISAS:
-    raise ValueError(f"CRMFAST_ISA is {ISA!r}, which this processor cannot run; choose one of {', '.join(ISAS)}")
+    raise ValueError(f"CRMFAST_ISA is {ISA!r}, which cannot run here; choose one of {', '.join(ISAS)}")

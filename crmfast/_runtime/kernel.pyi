@@ -11,11 +11,6 @@ class Borrowed:
     def __new__(cls, array: Array) -> Borrowed: ...
 
 @final
-class Address:
-    value: Final[int]
-    def __new__(cls, value: int) -> Address: ...
-
-@final
 class Kernel:
     kind: Final[Kind]
     twin: Final[Callable[..., Projection]]
@@ -23,7 +18,6 @@ class Kernel:
     args: Final[list[Any]]
     address: Final[int]
     work: Final[int]
-    cost: Final[float]
     condition: Final[float]
     size: Final[float]
     inexact: Final[bool]
@@ -31,20 +25,8 @@ class Kernel:
     convex: Final[bool]
     affine: Final[bool]
     def __init__(
-        self,
-        kind: Kind,
-        twin: Callable[..., Projection],
-        layout: Layout,
-        *args: object,
-        work: int = 0,
-        cost: float | None = None,
-        condition: float = 0.0,
-        size: float = 0.0,
-        inexact: bool = False,
-        members: int = 0,
-        convex: bool = False,
-        affine: bool = False,
-        thread_splittable: bool = False,
-        calls_python: bool = False,
-    ) -> None: ...
+        self, kind: Kind, twin: Callable[..., Projection], layout: Layout, *args: object, work: int = 0,
+        cost: float | None = None, condition: float = 0.0, size: float = 0.0, inexact: bool = False, members: int = 0,
+        convex: bool = False, affine: bool = False, thread_splittable: bool = False, calls_python: bool = False,
+    ) -> None: ...  # fmt: skip
     def project(self, x: Array) -> Array: ...

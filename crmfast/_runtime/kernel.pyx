@@ -23,7 +23,6 @@ cdef enum:
     SPARES = 4
     LARGE_BUFFER = 1 << 19  # doubles; from here on NumPy's allocator asks for huge pages
 
-
 cdef Core *core = <Core *><size_t>isa.load_core(False)
 
 
@@ -82,7 +81,7 @@ cdef void release(Buffer *buffer, bint as_spare=True) noexcept:
 
 @cython.final
 cdef class Borrowed:
-    """Borrowed(array)\n--\n\nA contiguous array that a kernel takes as it is, through ``pointer``: no copy, no padding."""
+    """Borrowed(array)\n--\n\nA contiguous array that a kernel takes as it is, through ``pointer``: not copied."""
 
     cdef readonly cnp.ndarray array
 
@@ -90,16 +89,6 @@ cdef class Borrowed:
         if not array.flags.c_contiguous:
             raise ValueError("array must be contiguous")
         self.array = array
-
-
-@cython.final
-cdef class Address:
-    """Address(value)\n--\n\nAn address that a kernel takes through ``pointer``."""
-
-    cdef readonly size_t value
-
-    def __cinit__(self, size_t value):
-        self.value = value
 
 
 cdef Extent extent_of(argument) except *:
@@ -115,7 +104,7 @@ cdef class Kernel:
 
     The twin is called with the flat point and ``args``. The C function finds argument i in ``self.arg[i]``:
 
-    - a float as ``value``, an int as ``count``; a `Borrowed` or an `Address` as ``pointer``;
+    - a float as ``value``, an int from 0 as ``count`` or as the address ``pointer``; a `Borrowed` as ``pointer``;
     - a vector or matrix of floats as ``array``, copied and padded; an integer array as ``index``;
     - a tuple of kernels as ``parts``; anything else as a borrowed object in ``pointer``.
 
@@ -172,10 +161,7 @@ cdef class Kernel:
                        <double *>table.data + row * extent.columns, extent.columns * sizeof(double))
             return None
         elif isinstance(argument, (int, np.integer)):
-            self.c.arg[position].count = argument
-        elif isinstance(argument, Address):
-            self.c.arg[position].pointer = <void *>(<Address>argument).value
-            return argument.value
+            self.c.arg[position].pointer = <void *><size_t>argument
         elif isinstance(argument, Borrowed):
             self.c.arg[position].pointer = cnp.PyArray_DATA((<Borrowed>argument).array)
             return argument.array
@@ -260,10 +246,6 @@ cdef class Kernel:
     @property
     def work(self):
         return self.c.work
-
-    @property
-    def cost(self):
-        return self.c.cost
 
     @property
     def condition(self):

@@ -18,7 +18,7 @@ from crmfast._util.layout import Misfit
 from crmfast._core cimport Core, Projector
 from crmfast._kinds cimport StepKind
 from crmfast._runtime.kernel cimport Kernel, single_core
-from crmfast._simd.vector cimport Space, distance, norm, padded, vec, whole
+from crmfast._simd.vector cimport Space, norm, padded, vec, whole
 from crmfast._steps.run cimport describe
 from crmfast._util.checks cimport checked
 from crmfast._util.layout cimport Layout, layout_of
@@ -225,7 +225,7 @@ cpdef list kernels_of(sets, Layout layout, name="x0", rows=None):
 cdef class Method(Frozen):
     """A way of stepping towards the intersection. Methods are immutable, and equal if their arguments are."""
 
-    _step = None  # the StepKind of its compiled step and its twin
+    _step_kind = None  # the StepKind of its compiled step and its twin
 
     def _options(self):
         """_options($self)\n--\n\nWhat the twin gets, and the step as a struct: numbers, or objects with an address."""
@@ -237,15 +237,15 @@ cdef class Method(Frozen):
 
     cdef bytes packed_options(self):
         if self.options is None:
-            if self._step is None or self._arguments is None:
+            if self._step_kind is None or self._arguments is None:
                 raise TypeError(f"method {type(self).__name__} defines no step; use one of crmfast's, such as CRM()")
             options = b"".join([
                 struct.pack("P", value.address) if hasattr(value, "address") else struct.pack("d", value)
                 for value in self._options()
             ])
-            if (core.steps[<int>_kinds.StepKind(self._step)].options_size + 7) // 8 != (<size_t>len(options) + 7) // 8:
-                raise TypeError(f"method {type(self).__name__} has options that its step does not take")
-            self.kind, self.options = <StepKind><int>self._step, options
+            if core.steps[<int>_kinds.StepKind(self._step_kind)].options_size // 8 > <size_t>(len(options) + 7) // 8:
+                raise TypeError(f"method {type(self).__name__} lacks options that its step needs")
+            self.kind, self.options = <StepKind><int>self._step_kind, options
         return self.options
 
     def __eq__(self, other):

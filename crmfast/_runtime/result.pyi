@@ -9,16 +9,9 @@ STATUSES: tuple[str, ...]
 @final
 class Result:
     def __init__(
-        self,
-        x: ArrayLike,
-        residual: float,
-        status: str,
-        iterations: int,
-        projections: int,
-        iterate: ArrayLike,
-        history: History | None = None,
-        _state: dict[str, Any] | None = None,
-    ) -> None: ...
+        self, x: ArrayLike, residual: float, status: str, iterations: int, projections: int, iterate: ArrayLike,
+        history: History | None = None, _state: dict[str, Any] | None = None,
+    ) -> None: ...  # fmt: skip
     x: Final[Array]
     residual: Final[float]
     converged: Final[bool]

@@ -13,8 +13,8 @@ from crmfast._simd.vector cimport padded
 
 cnp.import_array()
 
-# The format of `_state`. Its "tally" is what `exchange` in _steps/run.pxd writes, and its "blocks" are the iterate's and
-# then the step's saved ones. A change to either needs a new version, and a migration from this one.
+# The format of `_state`. Its "tally" is what `exchange` in _steps/run.pxd writes, and its "blocks" are the iterate's
+# and then the step's saved ones. A change to either needs a new version, and a migration from this one.
 STATE_VERSION = 1
 STATUSES = ("running", "converged", "max_iter", "stalled", "diverged", "nonfinite", "stopped")
 cdef dict MESSAGES = {

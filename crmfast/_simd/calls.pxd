@@ -1,4 +1,4 @@
-# Calling the caller's real functions and gradients. `Function` in _function.py makes the table.
+# Calling the caller's real functions and gradients. `Function` in _functions/function.py makes the table.
 
 cimport numpy as cnp
 from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_Check

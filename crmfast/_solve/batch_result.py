@@ -81,16 +81,8 @@ class BatchResult:
         if state:
             start = np.array(state["starts"][i], self.x.dtype, order="C")
             state = {"version": STATE_VERSION, "method": state["method"], "start": start}
-        return Result(
-            np.array(self.x[i]),
-            self.residual[i],
-            STATUSES[self._codes[i]],
-            self.iterations[i],
-            self.projections[i],
-            np.array(self.iterate[i]),
-            None,
-            state,
-        )
+        x, iterate, status = np.array(self.x[i]), np.array(self.iterate[i]), STATUSES[self._codes[i]]
+        return Result(x, self.residual[i], status, self.iterations[i], self.projections[i], iterate, None, state)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return BatchResult, (*self._fields(), self._state)

@@ -1,7 +1,5 @@
 """The threads of one batch."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable
 

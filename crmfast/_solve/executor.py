@@ -1,7 +1,5 @@
 """Spread a batch over the workers of an executor."""
 
-from __future__ import annotations
-
 import pickle
 import queue
 import sys

@@ -1,7 +1,5 @@
 """The point of an intersection of convex sets that is nearest to a given one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -26,13 +24,13 @@ from crmfast.sets._composite import Product, part_kernels
 from crmfast.sets._custom import UNKNOWN_COST, Custom, checked_projection
 from crmfast.sets._reading import read_parts
 
-Run = Callable[..., Result]  # the compiled `run` or the reference's
+Solve = Callable[..., Result]  # the compiled one or the reference; either takes a plan for its sets
 
 
 class Dykstra(Method):
     """Private, as only `nearest` makes the checks that its residual rests on. No result that a caller gets holds it."""
 
-    _step = StepKind.DYKSTRA
+    _step_kind = StepKind.DYKSTRA
 
     def __init__(self) -> None:
         self._define()
@@ -96,7 +94,8 @@ def _resumed(earlier: Result, members: int, options: dict[str, Any]) -> Result |
     """What the run goes on from. Without a memory that fits, that is the point which the run began with."""
     state: Any = earlier._state
     x0: Array = state["x0"]
-    if state.get("version") != STATE_VERSION or state.get("members") != members or "blocks" not in state:
+    fits = state.get("version") == STATE_VERSION and state.get("members") == members and "blocks" in state
+    if not fits or Layout.of(earlier.iterate) != Layout.of(x0):
         return x0
     atol, rtol, _ = checks.limits(options["atol"], options["rtol"], options["max_iter"])
     # The sets may be others by now, so the earlier answer may be kept as the best but must not end the run.
@@ -109,7 +108,7 @@ def _norm(point: Array) -> float:
     return safe_norm(Layout.of(point).flat(point))
 
 
-def find_nearest(run: Run, sets: object, x0: ArrayLike | Result, options: dict[str, Any]) -> Result:
+def find_nearest(solve: Solve, sets: object, x0: ArrayLike | Result, options: dict[str, Any]) -> Result:
     """`nearest`, by the compiled solver or the reference."""
     parts = read_parts(sets)
     if isinstance(x0, Result) and "x0" not in (x0._state or {}):
@@ -117,7 +116,7 @@ def find_nearest(run: Run, sets: object, x0: ArrayLike | Result, options: dict[s
     point = checks.frozen("x0", (x0._state or {})["x0"] if isinstance(x0, Result) else x0)
     sweep = cast(_Sweep, plan(parts, Layout.of(point), _DYKSTRA))
     start = _resumed(x0, len(sweep.kernels), options) if isinstance(x0, Result) else point
-    found = run(sweep.merged_at(point) or sweep, start, **options)
+    found = solve(sweep.merged_at(point) or sweep, start, **options)
     state = {**({} if found.converged else found._state or {}), "x0": point, "members": len(sweep.kernels)}
     state.pop("method", None)
     fields = found.x, found.residual, found.status, found.iterations, found.projections, found.iterate, found.history
@@ -144,7 +143,7 @@ def nearest(
     function as ``x0`` goes on. A function, a `Custom` or another package's operator is trusted to be convex.
     """
     options = {"atol": atol, "rtol": rtol, "max_iter": max_iter, "history": history, "callback": callback}
-    return find_nearest(single.run, sets, x0, {**options, "progress": progress, "threads": threads})
+    return find_nearest(single.solve, sets, x0, {**options, "progress": progress, "threads": threads})
 
 
 class _Projection:
@@ -165,20 +164,20 @@ class _Projection:
         if (merged := self.sweep.merged_at(x)) or self.sweep.has_polyhedron:
             yield merged or self.sweep
 
-    def __call__(self, run: Run, x: Array) -> Array:
+    def __call__(self, solve: Solve, x: Array) -> Array:
         size = _norm(x)
         atol = self.rtol * size + self.floor
         for attempt in self._attempts(x) if size < math.inf else ():
-            found = run(attempt, x, atol=atol, rtol=self.rtol, max_iter=self.max_iter)
+            found = solve(attempt, x, atol=atol, rtol=self.rtol, max_iter=self.max_iter)
             # Sets that meet at a narrow angle magnify the rounding, and the run stalls a little short.
             if found.residual <= (1e-10 + self.rtol) * (size + _norm(found.x)) + self.floor:
                 return found.x
         return np.full_like(x, np.nan)
 
 
-def project_intersection(x: Vector, compiled: object, projection: _Projection, run: Run) -> Projection:
+def project_intersection(x: Vector, compiled: object, projection: _Projection, solve: Solve) -> Projection:
     layout = projection.sweep.layout
-    return deliver(x, layout.flat(projection(run, layout.points(x.copy()))))
+    return deliver(x, layout.flat(projection(solve, layout.points(x.copy()))))
 
 
 @public
@@ -202,7 +201,7 @@ class Intersection(Set):
     def _make_kernel(self, layout: Layout) -> Kernel:
         part_kernels(self.sets, [layout] * len(self.sets))  # for a Misfit that names the part
         projection = _Projection(_Sweep(self.sets, layout), self.max_iter)
-        compiled = checked_projection(layout, partial(projection, single.run))
+        compiled = checked_projection(layout, partial(projection, single.solve))
         condition = projection.rtol * 2.0**50  # makes a run's allowance for rounding 2 rtol * norm_bound
         return Kernel(
             Kind.INTERSECTION, project_intersection, layout, compiled, projection,

@@ -43,6 +43,8 @@ cpdef Plan plan(sets, Layout layout, Method method, name="x0", rows=None):
         first = PySequence_Fast_ITEMS(sets)[0]
         if isinstance(<object>first, Set) and fits(found := (<Set>first).cached_plan, sets, layout, method):
             return found
+    elif isinstance(sets, Plan) and same((<Plan>sets).layout, layout):  # `nearest` hands on one that it has made
+        return sets
     cdef list listed = as_sets(sets), kernels = kernels_of(listed, layout, name, rows)
     cdef Set keeper = <Set>listed[0]
     for entry in listed:

@@ -2,7 +2,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from crmfast._runtime.history import State
-from crmfast._runtime.objects import Method, Plan
+from crmfast._runtime.objects import Method
 from crmfast._runtime.result import Result
 from crmfast._util.types import Array, ArrayLike
 
@@ -11,18 +11,6 @@ def solve(
     x0: ArrayLike | Result,
     *,
     method: str | Method = "auto",
-    atol: float = 1e-10,
-    rtol: float = 1e-13,
-    max_iter: int = 10_000,
-    history: bool = False,
-    callback: Callable[[State], object] | None = None,
-    progress: bool = False,
-    threads: int | None = None,
-) -> Result: ...
-def run(
-    chosen: Plan,
-    x0: ArrayLike | Result,
-    *,
     atol: float = 1e-10,
     rtol: float = 1e-13,
     max_iter: int = 10_000,

@@ -6,7 +6,7 @@ cimport numpy as cnp
 import numpy as np
 
 from crmfast import methods
-from crmfast._runtime.result import STATE_VERSION
+from crmfast._runtime import result as results
 from crmfast._util import checks
 
 from crmfast._core cimport CONVERGED, NONFINITE, STOPPED, Run
@@ -45,7 +45,7 @@ cdef Solver resume(Plan chosen, Limits limits, Result earlier, threads):
     """A solver that goes on from an earlier result: with its state if that fits, else from its iterate."""
     cdef Result again
     iterate, state = <object>checked("x0", earlier.iterate), earlier._state or {}
-    fits = state.get("version") == STATE_VERSION and state.get("method") == chosen.method
+    fits = state.get("version") == results.STATE_VERSION and state.get("method") == chosen.method
     if fits and "start" in state:  # it kept only its start, so run again up to it, if that leads to the same place
         start = checks.numbers("x0", state["start"])
         if start.shape == iterate.shape and start.dtype == iterate.dtype:
@@ -98,27 +98,6 @@ cdef Result run_watched(Solver solver, history, callback, progress):
     return result
 
 
-cdef Result run_from(Plan chosen, x0, Limits limits, history, callback, progress, threads):
-    cdef Solver solver
-    if type(x0) is Result:
-        solver = resume(chosen, limits, x0, threads)
-    else:
-        solver = start_solver(chosen, limits, checked("x0", x0), threads)
-    if history is False and callback is None and progress is False:
-        return run_to_end(solver)
-    return run_watched(solver, history, callback, progress)
-
-
-def run(Plan chosen not None, x0, *, atol=1e-10, rtol=1e-13, max_iter=10_000, history=False, callback=None,
-        progress=False, threads=None):
-    """`solve`, for a plan and a start that has its layout."""
-    cdef Limits limits = read_limits(atol, rtol, max_iter)
-    threads = None if threads is None else <Py_ssize_t>count("threads", threads, 1)
-    if layout_of(numbers("x0", x0.iterate if type(x0) is Result else x0)) != chosen.layout:
-        raise ValueError("x0 is a result whose iterate has been reshaped; start from a point instead")
-    return run_from(chosen, x0, limits, history, callback, progress, threads)
-
-
 @cython.binding(True)  # so that it has a signature
 def solve(sets, x0, *, method=UNSET, atol=1e-10, rtol=1e-13, max_iter=10_000, history=False, callback=None,
           progress=False, threads=None):
@@ -142,11 +121,16 @@ def solve(sets, x0, *, method=UNSET, atol=1e-10, rtol=1e-13, max_iter=10_000, hi
     if start.ndim != 1 or cnp.PyArray_SIZE(start) == 0:  # a shortcut spares a vector the check of its entries
         checked("x0", start)
     cdef Plan planned = plan(sets, layout_of(start), chosen)
-    cdef bint is_plain = earlier is None and history is False and callback is None and progress is False
-    if is_plain and planned.step.shortcut != NULL:
+    cdef bint is_watched = history is not False or callback is not None or progress is not False
+    if earlier is None and not is_watched and planned.step.shortcut != NULL:
         if (result := try_shortcut(planned, limits, start, threads)) is not None:
             return result
-    return run_from(planned, start if earlier is None else earlier, limits, history, callback, progress, threads)
+    cdef Solver solver
+    if earlier is None:
+        solver = start_solver(planned, limits, checked("x0", start), threads)
+    else:
+        solver = resume(planned, limits, earlier, threads)
+    return run_watched(solver, history, callback, progress) if is_watched else run_to_end(solver)
 
 
 @cython.binding(True)

@@ -15,8 +15,7 @@ from crmfast._steps.evaluate cimport (
 )
 
 ctypedef struct State:
-    double probing[W]
-    double credit[W]
+    double[W] probing, credit
     double share[W]  # the credit that a step of the orbit earns
     double mark[W]  # the gap that a probe must halve to earn credit
     double low[W]  # the probe's least gap, and its steps since
@@ -37,11 +36,7 @@ ctypedef struct Leap:  # a leap is factor * (t - turn * l), for t = v + with_u *
     const vec *v
     const vec *last
     const double *scale
-    double with_u[W]
-    double off_u[W]
-    double factor[W]
-    double turn[W]
-    double taken[W]
+    double[W] with_u, off_u, factor, turn, taken
     double restart[W]  # the probe goes to a projection and forgets its last leap
 
 
@@ -101,8 +96,7 @@ cdef inline int evaluate_pair(Run *run) except -1 nogil:
 cdef inline int evaluate_many(Run *run) except -1 nogil:
     cdef const double *trial = run.progress.trial
     cdef vec *candidate = run.extra + block_size(&run.space)
-    cdef double gap[W]
-    cdef double norm_bound[W]
+    cdef double[W] gap, norm_bound
     count_projections(run, run.problem.members)
     if all_of(trial):
         free_p(run)
@@ -218,8 +212,7 @@ cdef inline void move_probe(Run *run, Probe kind, const Leap *leap) noexcept nog
 cdef inline int curb_drift(Run *run, Probe kind, const Leap *leap, const double *heading) except -1 nogil:
     """A leap magnifies the probe's distance from the affine set: project it back before that matters."""
     cdef State *state = <State *>run.state
-    cdef double astray[W]
-    cdef double length[W]
+    cdef double[W] astray, length
     cdef vec *probe = saved(run, PROBE)
     cdef lane drift, grown, scaled
     for c in range(COLUMNS):

@@ -194,9 +194,7 @@ cdef inline int move(Run *run) except -1 nogil:
     cdef State *state = <State *>run.state
     cdef bint by_rows = W > 1 or state.phase[0] == BY_ROWS, ends
     cdef bint has_slack = (<const Options *>run.problem.options).size != 0.0
-    cdef double new[W]
-    cdef double better[W]
-    cdef double slow[W]
+    cdef double[W] new, better, slow
     for k in range(W):
         new[k] = 1.0 if run.progress.iterations[k] == 0.0 else 0.0
         better[k] = 1.0 if (new[k] != 0.0) | (run.gap[k] < state.low[k]) else 0.0

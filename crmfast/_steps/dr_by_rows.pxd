@@ -4,7 +4,7 @@
 # the mean of their projections.
 
 from crmfast._core cimport Problem, Projector, Run, Step, project
-from crmfast._kernels.rows cimport project_each_row
+from crmfast._kernels.polyhedron cimport project_each_row
 from crmfast._simd.vector cimport Space, W, add, block_size, clear, copy, first, last, splat, vec
 from crmfast._steps.evaluate cimport count_projections, free_p, project_all
 

@@ -34,8 +34,7 @@ cdef inline vec *saved(const Run *run, Py_ssize_t stack) noexcept nogil:
 
 
 cdef inline double product(const Run *run, const vec *x, const vec *y, double scale, Py_ssize_t blocks) noexcept nogil:
-    cdef double scales[W]
-    cdef double part[W]
+    cdef double[W] scales, part
     cdef double total = 0.0
     fill(scales, scale)
     for b in range(blocks):

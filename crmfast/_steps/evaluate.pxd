@@ -1,14 +1,13 @@
 # The ways of evaluating a point that the steps share: projecting it, and measuring how far the sets are from meeting.
 
-from crmfast._core cimport Problem, Projector, Run, project, reflect_pair
+from crmfast._core cimport Problem, Projector, Run, project, project_pair, reflect_pair
 from crmfast._simd.vector cimport (
     COLUMNS, Space, W, add, block_size, copy, distance, dot, each, fill, first, get, lane, larger, last, mask, norm,
     pick, put, scale_for, splat, sums, vec
 )
 
 ctypedef struct Sweep:  # of the first projection of a sweep: its norm, and what it may lack if it is inexact
-    double size[W]
-    double lack[W]
+    double[W] size, lack
 
 
 cdef inline double noise_at(const Problem *problem, double norm_bound) noexcept nogil:
@@ -97,6 +96,15 @@ cdef inline void widen_gap(Run *run) noexcept nogil:
             run.gap[k] += run.v_norm[k]
 
 
+cdef inline int evaluate_in_turn(Run *run) except -1 nogil:
+    return project_pair(run, run.x)
+
+
+cdef inline int go_to_q(Run *run) except -1 nogil:
+    copy(&run.space, run.q, run.x)
+    return 0
+
+
 # Many sets
 
 cdef inline int project_all(Run *run, const vec *x, vec *p, vec *scratch) except -1 nogil:
@@ -146,9 +154,7 @@ cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nog
     cdef const Problem *problem = run.problem
     cdef const Space *s = &run.space
     cdef vec *block
-    cdef double length[W]
-    cdef double size[W]
-    cdef double apart[W]
+    cdef double[W] length, size, apart
     cdef double count = problem.count
     free_p(run)
     fill(run.gap, 0.0)
@@ -259,9 +265,7 @@ cdef inline int test_separation(Run *run, const vec *step, vec *far, double *alo
 
     Two sets need no block for `far`, and `step` may be p.
     """
-    cdef double scale[W]
-    cdef double square[W]
-    cdef double stayed[W]
+    cdef double[W] scale, square, stayed
     for k in range(W):
         scale[k], stayed[k] = scale_for(run.progress.best_norm_bound[k]), 1.0
     if run.problem.pair:

@@ -1,9 +1,9 @@
 # Shortcuts for a sphere or ball and a hyperplane: one pass over memory for each step, and no stored displacement.
 #
-# A shortcut does the general loop's arithmetic in the same order, but only along the common path, and takes the decisions
-# on the way from bounds. It stops a start at the first step that might converge, and works out the residual there alone.
-# Any start that has not converged then, or meets a doubt, is left to the general loop, which begins again. So this file
-# changes speed and nothing else.
+# A shortcut does the general loop's arithmetic in the same order, but only along the common path, and takes the
+# decisions on the way from bounds. It stops a start at the first step that might converge, and works out the residual
+# there alone. Any start that has not converged then, or meets a doubt, is left to the general loop, which begins again.
+# So this file changes speed and nothing else.
 
 from libc.math cimport INFINITY
 
@@ -26,12 +26,7 @@ ctypedef struct Path:  # with e = x - center: p = center + ratio * e, u = stretc
     Py_ssize_t n
     const double *center
     const double *normal
-    double ratio[W]
-    double stretch[W]
-    double height[W]
-    double along[W]
-    double rise[W]
-    double live[W]
+    double[W] ratio, stretch, height, along, rise, live
 
 ctypedef struct Heights:
     const vec *x
@@ -42,18 +37,11 @@ ctypedef struct Heights:
 
 ctypedef struct FusedState:
     double sums[4 * W]
-    double center_norm[W]
-    double apart[W]
-    double u_norm[W]
-    double uv[W]
-    double step_square[W]
+    double[W] center_norm, apart, u_norm, uv, step_square
     double bound[W]  # on the norm bound
     double limit[W]
     double square[W]  # of the gap; this and v_norm stay as they were when the lane was parked
-    double v_norm[W]
-    double steps[W]
-    double parked[W]
-    double careful[W]
+    double[W] v_norm, steps, parked, careful
     int evaluations
 
 
@@ -74,11 +62,9 @@ cdef inline void onto_plane_after_sphere(Run *run, const vec *x, const vec *y, d
     cdef const Projector *ball = run.problem.sets[0]
     cdef const Projector *plane = run.problem.sets[1]
     cdef double radius = radius_of(ball), inner = radius if ball.kind == Kind.BALL else 0.0
-    cdef double scale[W]
-    cdef double extreme[W]
+    cdef double[W] scale, extreme, t
     cdef double found[4 * W]
     cdef double again[4 * W]
-    cdef double t[W]
     cdef double *products = found
     cdef Heights heights = Heights(x, run.u, center_of(ball), normal_of(plane), &scale[0])
     cdef lane apart, tilt
@@ -252,11 +238,7 @@ cdef inline void run_auto(const Problem *problem, const Space *s, Path *a, Fused
     Its leaps lie along one line, so none is turned: while the drift is under 1% of |t|, the angle between two of them
     is far below the 2.5° at which Auto starts to turn.
     """
-    cdef double credit[W]
-    cdef double mark[W]
-    cdef double low[W]
-    cdef double misses[W]
-    cdef double drift[W]
+    cdef double[W] credit, mark, low, misses, drift
     cdef lane gap, uu, tt, blur
     cdef mask halved, lower, leaps
     fill(a.along, 0.0)
@@ -322,8 +304,7 @@ cdef inline void set_out(const Space *s, Path *a, FusedState *state, const doubl
 
 cdef inline void hand_in(const Problem *problem, const Space *s, Path *a, FusedState *state, Batch *batch,
                          Py_ssize_t row, Py_ssize_t count, bint probing) noexcept nogil:
-    cdef double residual[W]
-    cdef double won[W]
+    cdef double[W] residual, won
     cdef lane t, norm_bound, gap, found
     cdef mask sound
     if batch.iterate != NULL:

@@ -25,18 +25,9 @@ ctypedef struct Block:
     double p[2 * W]
     double u[2 * W]
     double work[4 * W]
-    double u_norm[W]
-    double live[W]
-    double won[W]
-    double steps[W]
-    double best[W]
-    double limit[W]
+    double[W] u_norm, live, won, steps, best, limit
     double last[2 * W]  # these are Auto's
-    double credit[W]
-    double mark[W]
-    double low[W]
-    double misses[W]
-    double drift[W]
+    double[W] credit, mark, low, misses, drift
 
 ctypedef struct Pair:
     lane x, y

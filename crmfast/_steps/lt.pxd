@@ -41,14 +41,7 @@ cdef inline int move(Run *run) except -1 nogil:
     cdef vec *u = run.extra
     cdef vec *v = extra(run, 1)
     cdef vec *w = u
-    cdef double scale[W]
-    cdef double noise[W]
-    cdef double uu[W]
-    cdef double along[W]
-    cdef double vv[W]
-    cdef double ww[W]
-    cdef double rise[W]
-    cdef double plain[W]
+    cdef double[W] scale, noise, uu, along, vv, ww, rise, plain
     cdef bint proper
     if (<const Options *>run.problem.options).project_first:
         for b in range(run.step.blocks):

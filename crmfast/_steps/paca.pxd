@@ -40,8 +40,7 @@ cdef inline int perturbed(Run *run, const Projector *shape, vec *p, vec *d, doub
 
 
 cdef inline int move(Run *run) except -1 nogil:
-    cdef double uu[W]
-    cdef double factor[W]
+    cdef double[W] uu, factor
     fill(uu, 0.0)
     fill(run.scale, 0.0)
     for i in range(run.problem.count):

@@ -4,13 +4,13 @@
 
 from cpython.exc cimport PyErr_CheckSignals
 
-from crmfast._core cimport COLINEAR, Problem, Projector, Run, Step, normal_of, project, project_pair
+from crmfast._core cimport COLINEAR, Problem, Projector, Run, Step, normal_of, project
 from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport (
     EPSILON, Space, W, add, any_of, block_size, clear, copy, copy_where, dot, each, entry, fill, first, last, norm,
     scale_for, splat, sums, vec, where
 )
-from crmfast._steps.evaluate cimport Sweep, count_projections, noise_at, visit
+from crmfast._steps.evaluate cimport Sweep, count_projections, evaluate_in_turn, go_to_q, noise_at, visit
 
 ctypedef struct BlockOptions:
     double size  # the sets in a block
@@ -19,11 +19,6 @@ ctypedef struct Parts:
     const vec *x
     const vec *y
     const vec *z
-
-
-cdef inline int go_to_q(Run *run) except -1 nogil:
-    copy(&run.space, run.q, run.x)
-    return 0
 
 
 # Cyclic projections
@@ -51,15 +46,7 @@ cdef inline int centralize(Run *run, const Projector *a, const Projector *b) exc
     cdef vec *u = run.u
     cdef vec *v = run.v
     cdef vec *w = run.extra
-    cdef double u_norm[W]
-    cdef double v_norm[W]
-    cdef double scale[W]
-    cdef double noise[W]
-    cdef double uv[W]
-    cdef double along[W]
-    cdef double ww[W]
-    cdef double rise[W]
-    cdef double proper[W]
+    cdef double[W] u_norm, v_norm, scale, noise, uv, along, ww, rise, proper
     project(a, s, z, w, u, u_norm, run.work)
     for j in range(first(s), last(s)):
         u[j] = 0.5 * u[j]
@@ -87,10 +74,6 @@ cdef inline int centralize(Run *run, const Projector *a, const Projector *b) exc
     return 0
 
 
-cdef inline int pair_evaluate(Run *run) except -1 nogil:
-    return project_pair(run, run.x)
-
-
 cdef inline int pair_move(Run *run) except -1 nogil:
     centralize(run, run.problem.sets[0], run.problem.sets[1])
     return go_to_q(run)
@@ -112,7 +95,7 @@ cdef inline int successive_evaluate(Run *run) except -1 nogil:
 cdef inline void set_up_centralized(const Problem *problem, Step *step) noexcept nogil:
     step.extra = 1
     if problem.pair:
-        step.evaluate, step.move = pair_evaluate, pair_move
+        step.evaluate, step.move = evaluate_in_turn, pair_move
     else:
         step.evaluate, step.move = successive_evaluate, go_to_q
 
@@ -133,8 +116,7 @@ cdef inline void height_term(const void *context, Py_ssize_t j, vec *terms) noex
 
 cdef inline void orthogonalize(const Space *s, vec *w, const vec *basis, Py_ssize_t count) noexcept nogil:
     """Take out of w its parts along orthonormal blocks, some of which may be zero. Once is not accurate enough."""
-    cdef double one[W]
-    cdef double part[W]
+    cdef double[W] one, part
     fill(one, 1.0)
     for _ in range(2):
         for b in range(count):
@@ -153,11 +135,7 @@ cdef inline Py_ssize_t meet_bisector(Run *run, const Projector *shape, double *r
     cdef vec *w = run.u
     cdef Parts parts = Parts(run.q, center, unit)
     cdef double blur[W]  # the error of the unit normal
-    cdef double moved[W]
-    cdef double height[W]
-    cdef double rest[W]
-    cdef double new[W]
-    cdef double here[W]
+    cdef double[W] moved, height, rest, new, here
     cdef Py_ssize_t lowest = used
     for k in range(W):
         noise = noise_at(run.problem, run.norm_bound[k])

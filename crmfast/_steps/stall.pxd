@@ -41,9 +41,7 @@ cdef inline int test_stall(Run *run, const double *due) except -1 nogil:
     """Of the lanes that have stopped improving, end those that rounding holds, that stand still or that drift apart."""
     cdef const Problem *problem = run.problem
     cdef Progress *progress = &run.progress
-    cdef double slow[W]
-    cdef double found[W]
-    cdef double projections[W]
+    cdef double[W] slow, found, projections
     for k in range(W):
         slow[k] = due[k] if progress.best[k] > 0.999 * progress.tested_best[k] else 0.0
         slow[k] = slow[k] if progress.tested_at[k] > 0.0 else 0.0

@@ -16,6 +16,8 @@ import numpy as np
 
 from crmfast._util.layout import spreads
 
+from crmfast._util.layout cimport largest_of
+
 cnp.import_array()
 
 
@@ -69,7 +71,8 @@ cdef cnp.ndarray convert(name, value):
 cdef cnp.ndarray checked(name, value, bint real=False, bint infinite=False, bint empty=False):
     cdef cnp.ndarray held = numbers(name, value)
     cdef Py_ssize_t size = cnp.PyArray_NBYTES(held) // 8
-    cdef bint is_clean = all_finite(<double *>held.data, size) or (infinite and no_nan(<double *>held.data, size))
+    cdef const double *x = <const double *>held.data
+    cdef bint is_clean = all_finite(x, size) or (infinite and largest_of(x, size) >= 0.0)
     result = <object>held
     if real and cnp.PyArray_ISCOMPLEX(held):
         raise TypeError(f"{name} must be real, not complex")
@@ -81,13 +84,6 @@ cdef cnp.ndarray checked(name, value, bint real=False, bint infinite=False, bint
         found = "NaN" if np.isnan(result[index]) else f"infinite ({result[index]})"
         raise ValueError(f"{place} is {found}; {name} must {'hold no NaN' if infinite else 'be finite'}")
     return held
-
-
-cdef bint no_nan(const double *x, Py_ssize_t n) noexcept:
-    cdef bint good = True
-    for i in range(n):
-        good &= x[i] == x[i]
-    return good
 
 
 def array(name, value, *, bint real=False, bint infinite=False, bint empty=False):

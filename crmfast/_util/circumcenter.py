@@ -1,7 +1,5 @@
 """The circumcenter of any number of points."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from crmfast._util import checks

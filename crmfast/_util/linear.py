@@ -1,7 +1,5 @@
 """Dense linear algebra for constructors, safe at any scale."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

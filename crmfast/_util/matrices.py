@@ -1,7 +1,5 @@
 """SciPy's sparse matrices as arguments. SciPy is imported by whoever made the matrix, never by this module."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterator
 from typing import Any, TypeAlias

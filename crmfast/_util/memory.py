@@ -1,7 +1,5 @@
 """Refuse requests that cannot be held, before any work is done."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import sys

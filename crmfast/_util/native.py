@@ -1,7 +1,5 @@
 """Compiled functions from elsewhere: Numba cfuncs, ctypes functions, capsules and ``scipy.LowLevelCallable``."""
 
-from __future__ import annotations
-
 import ctypes
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The twins' arithmetic: sums in the compiled core's order, and norms at any scale."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

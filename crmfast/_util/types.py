@@ -1,6 +1,6 @@
 """Names for annotations. At run time they are plain, as ``numpy.typing`` is slow to import."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NewType, TypeAlias
 
 import numpy as np
 
@@ -9,7 +9,7 @@ __all__ = ["Array", "ArrayLike", "Projection", "Real", "Vector"]
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 else:
-    ArrayLike = Any
+    ArrayLike = NewType("ArrayLike", object)
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Vector: TypeAlias = np.ndarray[Any, np.dtype[np.float64]]

@@ -1,7 +1,5 @@
 """The adapter for pyunlocbox."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from pyunlocbox.functions import proj

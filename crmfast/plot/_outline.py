@@ -1,7 +1,5 @@
 """Draw a set of the plane: from its formula where that is known, and else from its projection."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -3,8 +3,6 @@
 Equation k touches y[k - 1], y[k] and y[k + 1], so in the compact form its block of the product space keeps only those.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

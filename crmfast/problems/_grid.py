@@ -1,7 +1,5 @@
 """What the forms of a boundary value problem share: the grid, the calls of f, and the kind of set."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 from typing import Any

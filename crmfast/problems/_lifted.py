@@ -4,8 +4,6 @@ A point is three rows: y, y' and y'' at the interior points, scaled to the units
 holds at each point, the other that the rows are differences of each other.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Auto: a Douglas-Rachford orbit, and beside it probes of CRM steps that earn their turns by making progress."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

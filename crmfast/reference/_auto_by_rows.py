@@ -1,7 +1,5 @@
 """Auto for problems with polyhedra: CRM by rows while that is fast, and then Auto on the slack form."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +12,7 @@ from crmfast.reference._evaluate import Evaluation, Sets, Steps, project_all
 from crmfast.reference._stall import StallTest
 
 
-class Progress:
+class Window:
     """The least gap, and what it was when the window of 32 steps began."""
 
     def __init__(self, sets: Sets) -> None:
@@ -32,24 +30,24 @@ class Progress:
 
 
 def auto(sets: Sets, x: Vector, size: int, work: int, slack: SlackForm) -> Steps:
-    progress, last = Progress(sets), np.zeros_like(x)
+    window, last = Window(sets), np.zeros_like(x)
     while True:
         yield (seen := project_all(sets, x))
-        if progress.is_slow(seen, 0.25) and size and (kernels := slack.kernels()):
+        if window.is_slow(seen, 0.25) and size and (kernels := slack.kernels()):
             break
         found = _auto.leap(seen.uu, seen.u, dot(seen.u, seen.u, seen.scale), last, seen.scale)
         last = found[0] if found else 1 / sets.members * seen.u
         x = x + last
 
-    lifted, at_rest = Sets(kernels, sets.run), False
-    for inner in _auto.auto(lifted, slack.lift(progress.best)):
+    lifted, at_rest = Sets(kernels, sets.solve), False
+    for inner in _auto.auto(lifted, slack.lift(window.best)):
         point = slack.columns * inner.shadows[0][: x.size]
         digest = np.bincount(np.arange(size) % x.size, inner.x).astype(np.float64)  # moves when the orbit does
         sound = inner.probe is not None or inner.gap + inner.norm_bound < np.inf
         while True:
             sets.projections += sets.members
             yield (seen := replace(project_all(sets, point), x=digest, probe=point if sound else None))
-            if not at_rest and progress.is_slow(seen, 0.999):
+            if not at_rest and window.is_slow(seen, 0.999):
                 at_rest = 0.5 <= StallTest(lifted).test_separation(inner, inner.norm_bound) <= 2  # the sets lie apart
             if not at_rest:
                 break

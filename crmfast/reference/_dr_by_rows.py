@@ -1,7 +1,5 @@
 """Douglas-Rachford with a block for each row of a polyhedron. Row i's block is c + t_i a_i, and x is the mean block."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -8,8 +8,6 @@ vouches for nearness, on plateaus too, and why the moves may be extrapolated fre
 sweep lowers, decides whether an extrapolation is kept.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from crmfast._util.sums import dot, in_turn, norm, scale_for

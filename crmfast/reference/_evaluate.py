@@ -1,7 +1,5 @@
 """The ways of evaluating a point: projecting it, and measuring how far the sets are from meeting there."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -19,9 +17,9 @@ from crmfast.sets._round import radial_scale
 class Sets:
     """The sets of a problem, and the count of projections on them."""
 
-    def __init__(self, kernels: Sequence[Kernel], run: Callable[..., Any]) -> None:
-        self.kernels, self.run, self.projections = kernels, run, 0
-        self.twins = [Twin(kernel, run) for kernel in kernels]
+    def __init__(self, kernels: Sequence[Kernel], solve: Callable[..., Any]) -> None:
+        self.kernels, self.solve, self.projections = kernels, solve, 0
+        self.twins = [Twin(kernel, solve) for kernel in kernels]
         self.members = sum(max(kernel.members, 1) for kernel in kernels)
         self.pair = len(kernels) == 2 and not any(kernel.members for kernel in kernels)
         condition = max(kernel.condition for kernel in kernels)

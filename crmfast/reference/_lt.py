@@ -1,7 +1,5 @@
 """Lindstrom's L_T."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from crmfast._util.sums import COLINEAR, EPSILON, dot, in_turn, scale_for

@@ -1,7 +1,5 @@
 """The perturbed approximate circumcenter algorithm."""
 
-from __future__ import annotations
-
 import math
 from itertools import count
 

@@ -1,7 +1,5 @@
 """Methods that take the sets in turn: cyclic projections, centralized CRM and block-wise CRM."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from crmfast._kinds import Kind

@@ -1,7 +1,5 @@
 """The loop, and the rule that ends it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -44,8 +42,8 @@ STEPS: dict[StepKind | None, Callable[..., Steps]] = {
 
 
 def _begin(chosen: Plan, start: Array) -> tuple[Sets, Steps]:
-    counted, runner = Sets(chosen.kernels, run), chosen.runner
-    return counted, STEPS[runner._step](counted, chosen.layout.flat(start).copy(), *runner._options())
+    counted, runner = Sets(chosen.kernels, solve), chosen.runner
+    return counted, STEPS[runner._step_kind](counted, chosen.layout.flat(start).copy(), *runner._options())
 
 
 def _next(steps: Steps) -> Evaluation:
@@ -66,10 +64,11 @@ def _point(seen: Evaluation) -> Vector:
     return point
 
 
-def run(
-    chosen: Plan,
-    x0: Array | Result,
+def solve(
+    sets: Sequence[Any],
+    x0: ArrayLike | Result,
     *,
+    method: str | Method = "auto",
     atol: float = 1e-10,
     rtol: float = 1e-13,
     max_iter: int = 10_000,
@@ -78,7 +77,9 @@ def run(
     progress: bool = False,
     threads: int | None = None,
 ) -> Result:
+    """`crmfast.solve` in NumPy. A result as ``x0`` stands for its iterate, and it runs on one thread."""
     start = checks.array("x0", x0.iterate if isinstance(x0, Result) else x0)
+    chosen = plan(sets, Layout.of(start), read_method(method))
     atol, rtol, max_iter = checks.limits(atol, rtol, max_iter)
     if callback is not None:
         checks.function("callback", callback)
@@ -118,30 +119,9 @@ def run(
     return Result(answer, best, status, iterations, counted.projections, point, recorder.finish() if recorder else None)
 
 
-def solve(
-    sets: Sequence[Any],
-    x0: ArrayLike | Result,
-    *,
-    method: str | Method = "auto",
-    atol: float = 1e-10,
-    rtol: float = 1e-13,
-    max_iter: int = 10_000,
-    history: bool = False,
-    callback: Callable[[State], object] | None = None,
-    progress: bool = False,
-    threads: int | None = None,
-) -> Result:
-    """`crmfast.solve` in NumPy. A result as ``x0`` stands for its iterate, and it runs on one thread."""
-    start = checks.array("x0", x0.iterate if isinstance(x0, Result) else x0)
-    return run(
-        plan(sets, Layout.of(start), read_method(method)), start,
-        atol=atol, rtol=rtol, max_iter=max_iter, history=history, callback=callback, progress=progress,
-    )  # fmt: skip
-
-
 def nearest(sets: Sequence[Any], x0: ArrayLike, **options: Any) -> Result:
     """`crmfast.nearest` in NumPy, from a point."""
-    return find_nearest(run, sets, x0, options)
+    return find_nearest(solve, sets, x0, options)
 
 
 def iterate(sets: Sequence[Any], x0: ArrayLike, steps: int, *, method: str | Method = "crm") -> Array:
@@ -160,4 +140,4 @@ def project(set: Any, x: ArrayLike) -> Array:
     layout = Layout.of(point)
     (kernel,) = kernels_of(read_sets([set]), layout, "x")
     with np.errstate(all="ignore"):
-        return layout.points(np.array(Twin(kernel, run)(layout.flat(point))[0]))
+        return layout.points(np.array(Twin(kernel, solve)(layout.flat(point))[0]))

@@ -1,7 +1,5 @@
 """The test for a run that has stopped improving."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from crmfast._util.sums import dot, in_turn, norm, scale_for, total

@@ -1,7 +1,5 @@
 """CRM, Douglas-Rachford and alternating projections, with u = P_A x - x and v = P_B R_A x - R_A x."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from crmfast._util.sums import EPSILON, dot

@@ -1,7 +1,5 @@
 """Boxes."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from crmfast._kinds import Kind
@@ -20,4 +18,4 @@ class Box(Bounded):
     """The points with ``lower <= x <= upper``. Bounds broadcast and may be infinite. Projections are exact members."""
 
     is_convex = True
-    _kind, _twin = Kind.BOX, project_box
+    _kernel_kind, _twin = Kind.BOX, project_box

@@ -1,7 +1,5 @@
 """Sets that are made of other sets, or of several copies of a point."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -23,14 +21,16 @@ Shape = tuple[int, ...]
 class Twin:
     """A kernel's twin with its arguments, among which parts are twins too.
 
-    An intersection's also gets ``run``, the reference's loop.
+    An intersection's also gets ``solve``, the reference's.
     """
 
-    def __init__(self, kernel: Kernel, run: Callable[..., Any]) -> None:
+    def __init__(self, kernel: Kernel, solve: Callable[..., Any]) -> None:
         self.function, self.n = kernel.twin, kernel.layout.n
-        self.args = [[Twin(part, run) for part in arg] if isinstance(arg, tuple) else arg for arg in kernel.args]
+        self.args: list[Any] = [
+            [Twin(part, solve) for part in arg] if isinstance(arg, tuple) else arg for arg in kernel.args
+        ]
         if kernel.kind == Kind.INTERSECTION:
-            self.args.append(run)
+            self.args.append(solve)
 
     def __call__(self, x: Vector) -> Projection:
         return self.function(x, *self.args)

@@ -1,7 +1,5 @@
 """The second-order cone."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from crmfast._kinds import Kind

@@ -1,6 +1,6 @@
 """The compiled constructors of the sets that are a vector or two. In Python they would cost many times a small solve.
 
-A subclass, on its family's page, names its kernel's ``_kind`` and ``_twin``.
+A subclass, on its family's page, names its kernel's ``_kernel_kind`` and ``_twin``.
 """
 
 cimport numpy as cnp
@@ -26,9 +26,9 @@ cdef int settle(Set made, dict arguments) except -1:
 cdef Kernel blank_kernel(Set source, Layout layout, int form):
     """Its arguments, which are yet to be written, are a vector and then a VECTOR or a NUMBER."""
     cdef Kernel kernel = Kernel.__new__(Kernel)
-    kind, twin = class_attribute(Py_TYPE(source), "_kind"), class_attribute(Py_TYPE(source), "_twin")
-    if source._arguments is None or kind == NULL or twin == NULL:
-        raise TypeError(f"{type(source).__name__} has not called the __init__ of the set that it derives from")
+    kind, twin = class_attribute(Py_TYPE(source), "_kernel_kind"), class_attribute(Py_TYPE(source), "_twin")
+    if kind == NULL or twin == NULL:
+        raise TypeError(f"{type(source).__name__} names no kernel")
     kernel.extents[0], kernel.extents[1] = Extent(VECTOR, 1, layout.n), Extent(form, form == VECTOR, layout.n)
     kernel.allot(<object>kind, <object>twin, layout, 2)
     kernel.c.thread_splittable = True

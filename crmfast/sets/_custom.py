@@ -1,7 +1,5 @@
 """Sets that are given by their projection."""
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from crmfast._kinds import Kind
-from crmfast._runtime.kernel import Address, Kernel
+from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks
 from crmfast._util.layout import Layout
@@ -18,8 +16,6 @@ from crmfast._util.sums import deliver
 from crmfast._util.types import Array, Projection, Vector
 
 UNKNOWN_COST = 2e4  # makes the loop look at the clock every few steps
-
-
 # Called with the GIL held, so that an exception which the function sets is raised.
 _NATIVE = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_void_p)
 
@@ -87,7 +83,7 @@ class Custom(Set):
     def _make_kernel(self, layout: Layout) -> Kernel:
         source = self._source
         if self._native is not None:
-            addresses = Address(self._native.address), Address(self._native.data)
+            addresses = self._native.address, self._native.data
             return Kernel(Kind.NATIVE, project_native, layout, *addresses, [source], cost=UNKNOWN_COST, work=layout.n)
         if hasattr(source, "project"):
             return python_kernel(layout, source.project)

@@ -9,10 +9,7 @@ scales them all. The root exists unless y has no part along a shortest axis. So 
 by far less than rounding, which also breaks the ties.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
@@ -54,20 +51,10 @@ def _root(y: Vector, offset: Vector, ratio: Vector, low: Real, t: Real) -> Real:
     return t
 
 
-def _project(
-    is_solid: bool,
-    x: Vector,
-    center: Vector,
-    semi_axes: Vector,
-    offset: Vector,
-    ratio: Vector,
-    stretch: Vector,
-    shortest: int,
-    longest: float,
-    rotated: int,
-    axes: Vector,
-    transposed: Vector,
-) -> Projection:
+def project_ellipsoid(
+    is_solid: bool, x: Vector, center: Vector, semi_axes: Vector, offset: Vector, ratio: Vector, stretch: Vector,
+    shortest: int, longest: float, rotated: int, axes: Vector, transposed: Vector,
+) -> Projection:  # fmt: skip
     y = in_turn((x - center)[:, None] * transposed) if rotated else x - center
     scale = inverse_power(total(abs(y)) + longest)
     y, least, offset = scale * y, scale * semi_axes[shortest], scale * offset[: x.size]
@@ -83,10 +70,6 @@ def _project(
     if rotated:
         p, d = in_turn(p[:, None] * axes), in_turn(d[:, None] * axes)
     return center + p, d, norm(d)
-
-
-project_ellipsoid_surface = partial(_project, False)
-project_ellipsoid = partial(_project, True)
 
 
 def _square(name: str, matrix: Array, size: int | None) -> None:
@@ -117,8 +100,7 @@ class _Quadric(Set):
     center: Array
     semi_axes: Array
     axes: Array | None
-    _kind: Kind
-    _twin: Callable[..., Projection]
+    _kernel_kind: Kind
 
     def __init__(self, center: ArrayLike, semi_axes: ArrayLike, axes: ArrayLike | None = None) -> None:
         center, semi_axes = checks.frozen("center", center), checks.frozen("semi_axes", semi_axes, real=True)
@@ -167,11 +149,12 @@ class _Quadric(Set):
         least = semi_axes[shortest]
         offset = np.ones(n + -n % 8)  # ones in the padding, where the kernel divides by it too
         offset[:n] = (semi_axes - least) * (1 + least / semi_axes)
+        twin = partial(project_ellipsoid, self._kernel_kind == Kind.ELLIPSOID)
         own_frame = (center, semi_axes, offset, least / semi_axes, semi_axes / least, shortest, longest)
         if self.axes is None:
             cost = 150.0 * n + 1000
             return Kernel(
-                self._kind, self._twin, layout, *own_frame, 0, None, None, work=n, cost=cost, size=2 * longest
+                self._kernel_kind, twin, layout, *own_frame, 0, None, None, work=n, cost=cost, size=2 * longest
             )
         if len(self.axes) != layout.size:
             raise Misfit(f"its axes have {len(self.axes)} entries each")
@@ -180,7 +163,7 @@ class _Quadric(Set):
         axes = linear.realify(axes.conj()) if layout.is_complex else axes
         blur = math.sqrt(n) / 4  # the rounding of the rotations
         return Kernel(
-            self._kind, self._twin, layout, *own_frame, 1, axes, axes.T,
+            self._kernel_kind, twin, layout, *own_frame, 1, axes, axes.T,
             work=2 * offset.size, cost=(6.0 * n + 150) * n + 1000, condition=blur, size=(2 + blur) * longest,
         )  # fmt: skip
 
@@ -193,7 +176,7 @@ class EllipsoidSurface(_Quadric):
     Of several nearest points, it takes the one farthest along the first of its shortest axes.
     """
 
-    _kind, _twin = Kind.ELLIPSOID_SURFACE, staticmethod(project_ellipsoid_surface)
+    _kernel_kind = Kind.ELLIPSOID_SURFACE
 
 
 @public
@@ -203,4 +186,4 @@ class Ellipsoid(_Quadric):
     """
 
     is_convex = True
-    _kind, _twin = Kind.ELLIPSOID, staticmethod(project_ellipsoid)
+    _kernel_kind = Kind.ELLIPSOID

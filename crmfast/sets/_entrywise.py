@@ -1,7 +1,5 @@
 """Sets that constrain each entry by itself."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from crmfast._kinds import Kind

@@ -1,7 +1,5 @@
 """Hyperplanes, halfspaces and affine sets."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -47,7 +45,7 @@ class Hyperplane(Plane):
     """The points with ``normal · x == offset``. For complex points the product is ``vdot(normal, x).real``."""
 
     is_convex = is_affine = True
-    _kind, _twin = Kind.HYPERPLANE, project_hyperplane
+    _kernel_kind, _twin = Kind.HYPERPLANE, project_hyperplane
 
 
 @public
@@ -55,7 +53,7 @@ class Halfspace(Plane):
     """The points with ``normal · x <= offset``. For complex points the product is ``vdot(normal, x).real``."""
 
     is_convex = True
-    _kind, _twin = Kind.HALFSPACE, project_halfspace
+    _kernel_kind, _twin = Kind.HALFSPACE, project_halfspace
 
 
 def _dense_kernel(layout: Layout, factors: linear.Factors, rows_span: bool, point: Array) -> Kernel:

@@ -1,7 +1,5 @@
 """The set of given Fourier magnitudes."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 

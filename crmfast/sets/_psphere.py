@@ -20,8 +20,6 @@ On the pivot's second branch it rises while the others fall, so the ends of an i
 within. Bisection with those bounds isolates every root.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Read the argument ``sets``, whose entries may be functions or the objects of other packages."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterable, Mapping
 from typing import Any

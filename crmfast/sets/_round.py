@@ -1,7 +1,5 @@
 """Spheres and balls."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from crmfast._kinds import Kind
@@ -35,7 +33,7 @@ def project_ball(x: Vector, center: Vector, radius: float) -> Projection:
 class Sphere(Round):
     """The points with ``norm(x - center) == radius``. The center is projected along the first axis."""
 
-    _kind, _twin = Kind.SPHERE, project_sphere
+    _kernel_kind, _twin = Kind.SPHERE, project_sphere
 
 
 @public
@@ -43,4 +41,4 @@ class Ball(Round):
     """The points with ``norm(x - center) <= radius``."""
 
     is_convex = True
-    _kind, _twin = Kind.BALL, project_ball
+    _kernel_kind, _twin = Kind.BALL, project_ball

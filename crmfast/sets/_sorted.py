@@ -1,7 +1,5 @@
 """Sets whose projections single out the largest entries."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """Sparse affine sets: SciPy's SuperLU finds triangular factors, and _kernels/sparse_affine.pxd solves with them."""
 
-from __future__ import annotations
-
 import math
 import threading
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Sets of matrices that are defined by eigenvalues or singular values. LAPACK does the work, through NumPy."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial

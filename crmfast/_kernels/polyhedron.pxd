@@ -212,10 +212,7 @@ cdef inline void on_lanes(const Family *f, const Space *s, const vec *x, vec *d,
     """Each lane has a path of its own, so all rows are visited."""
     cdef double *shortfalls = f.due
     cdef const double *row
-    cdef double t[W]
-    cdef double largest[W]
-    cdef double square[W]
-    cdef double scale[W]
+    cdef double[W] t, largest, square, scale
     clear(s, d)
     fill(largest, 0.0)
     for i in range(f.m):
