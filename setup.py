@@ -27,6 +27,9 @@ GNU_FLAGS = [
 ]  # fmt: skip
 MSVC_FLAGS = ["/O2", "/fp:precise"]
 CORE_FLAGS = {"gnu": ["-fpeel-loops"], "msvc": []}  # which unrolls the loops over the lanes
+# All modules but these and the core spend their time in Python's and NumPy's functions, so they get less effort.
+HOT = {"crmfast._functions.explorer", "crmfast._runtime.solver", "crmfast._solve.plan", "crmfast._solve.single"}
+LIGHT_FLAGS = {"gnu": ["-O1"], "msvc": []}
 ISA_FLAGS = {
     "baseline": {"gnu": [], "msvc": []},
     "avx2": {"gnu": ["-mavx2"], "msvc": ["/arch:AVX2"]},
@@ -80,7 +83,10 @@ class BuildExtensions(build_ext):
         kind, flags = ("msvc", MSVC_FLAGS) if self.compiler.compiler_type == "msvc" else ("gnu", GNU_FLAGS)
         extra = os.environ.get("CRMFAST_CFLAGS", "").split()  # last, so that they win: for sanitizers and profilers
         for module in self.extensions:
-            own = CORE_FLAGS[kind] + ISA_FLAGS[module.isa][kind] if isinstance(module, Variant) else []
+            if isinstance(module, Variant):
+                own = CORE_FLAGS[kind] + ISA_FLAGS[module.isa][kind]
+            else:
+                own = [] if module.name in HOT else LIGHT_FLAGS[kind]
             module.extra_compile_args = flags + own + extra
             module.extra_link_args = extra
         self.parallel = self.parallel or os.cpu_count()
