@@ -5,16 +5,18 @@
 
 from __future__ import annotations
 
-import math
 import multiprocessing
+import os
+import statistics
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks import timing
 from benchmarks.races import Entrants, Unavailable, all_races
 
-ROUNDS = 9
+ROUNDS = 25
 entrants: Entrants = {}  # in a worker, of the race that is on
 
 
@@ -36,8 +38,13 @@ def enter(index: int) -> list[str]:
     return list(entrants)
 
 
-def take_turn(name: str) -> float:
-    return timing.best_times({name: entrants[name]}, rounds=3, slot=0.01)[name]
+def take_turn(name: str, one_core: bool) -> float:
+    """The cores of a shared machine differ in speed from moment to moment, so both sides get the same one."""
+    with ExitStack() as stack:
+        if one_core and sys.platform == "linux":
+            stack.callback(os.sched_setaffinity, 0, cores := os.sched_getaffinity(0))
+            os.sched_setaffinity(0, {max(cores)})
+        return timing.best_times({name: entrants[name]}, rounds=2, slot=0.004)[name]
 
 
 def compare(folder: str, only: str) -> None:
@@ -45,7 +52,7 @@ def compare(folder: str, only: str) -> None:
 
     spawn, folders = multiprocessing.get_context("spawn"), (Path(__file__).parent.parent, Path(folder))
     ours, theirs = (ProcessPoolExecutor(1, spawn, load, (str(path.resolve()),)) for path in folders)
-    print("| workload | here | there | there / here |\n|---|---|---|---|")
+    print("| workload | best here | best there | median of there / here |\n|---|---|---|---|")
     with ours, theirs:
         for index, race in enumerate(all_races()):
             try:
@@ -53,9 +60,8 @@ def compare(folder: str, only: str) -> None:
             except Unavailable:
                 continue
             for name in names:
-                best = [math.inf, math.inf]
-                for side in [0, 1] * ROUNDS:
-                    best[side] = min(best[side], (ours, theirs)[side].submit(take_turn, name).result())
-                here, there = (duration(seconds / race.units) for seconds in best)
                 title = race.title if name == "crmfast" else f"{race.title}: {name}"
-                print(f"| {title} | {here} | {there} | {best[1] / best[0]:.2f} |", flush=True)
+                turn = take_turn, name, "threads" not in title
+                times = [[pool.submit(*turn).result() for pool in (ours, theirs)] for _ in range(ROUNDS)]
+                here, there = (duration(min(side) / race.units) for side in zip(*times, strict=True))
+                print(f"| {title} | {here} | {there} | {statistics.median(b / a for a, b in times):.2f} |", flush=True)
