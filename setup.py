@@ -28,7 +28,7 @@ GNU_FLAGS = [
 MSVC_FLAGS = ["/O2", "/fp:precise"]
 CORE_FLAGS = {"gnu": ["-fpeel-loops"], "msvc": []}  # which unrolls the loops over the lanes
 # All modules but these and the core spend their time in Python's and NumPy's functions, so they get less effort.
-HOT = {"crmfast._functions.explorer", "crmfast._runtime.solver", "crmfast._solve.plan", "crmfast._solve.single"}
+HOT = {"explorer", "plan", "result", "single", "solver"}
 LIGHT_FLAGS = {"gnu": ["-O1"], "msvc": []}
 ISA_FLAGS = {
     "baseline": {"gnu": [], "msvc": []},
@@ -86,7 +86,7 @@ class BuildExtensions(build_ext):
             if isinstance(module, Variant):
                 own = CORE_FLAGS[kind] + ISA_FLAGS[module.isa][kind]
             else:
-                own = [] if module.name in HOT else LIGHT_FLAGS[kind]
+                own = [] if module.name.rpartition(".")[2] in HOT else LIGHT_FLAGS[kind]
             module.extra_compile_args = flags + own + extra
             module.extra_link_args = extra
         self.parallel = self.parallel or os.cpu_count()

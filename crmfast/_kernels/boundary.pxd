@@ -7,7 +7,7 @@
 from libc.math cimport fabs
 
 from crmfast._core cimport Projector
-from crmfast._simd.vector cimport Space, clear_padding, copy, deliver, vec
+from crmfast._simd.vector cimport Space, clear_padding, copy, deliver, flattened, vec
 
 
 cdef inline int project_differences(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
@@ -115,14 +115,17 @@ cdef inline void take(const Projector *self, Step step, Py_ssize_t k, double *ou
         out[k + 1] += step.shift
 
 
+cdef inline flattened take_all(const Projector *self, const double *x, double *out) noexcept nogil:
+    cdef bint resting = rests(self, x, 3)
+    for k in range(0, self.n, 3):
+        take(self, step_at(self, x, k, resting), k, out)
+
+
 cdef inline int project_jump_equations(const Projector *self, const Space *s, const vec *x, vec *p, vec *d,
                                        double *length, vec *work) except -1 nogil:
     """Onto all equations, for a compact point."""
-    cdef bint resting = rests(self, <const double *>x, 3)
-    cdef Py_ssize_t k
     copy(s, x, d)
-    for k in range(0, s.n, 3):
-        take(self, step_at(self, <const double *>x, k, resting), k, <double *>d)
+    take_all(self, <const double *>x, <double *>d)
     deliver(s, x, p, d, length)
     return 0
 

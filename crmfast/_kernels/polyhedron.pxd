@@ -10,8 +10,8 @@ from libc.stdint cimport int32_t
 from crmfast._core cimport Projector
 from crmfast._kernels.compressed cimport Compressed, add_row, row_product, shortfall, slack_of
 from crmfast._simd.vector cimport (
-    EPSILON, Space, W, any_of, block_size, clear, copy, dot_shared, each, entry, fill, first, larger, last, padded,
-    scale_for, sums, take_roots, vec, vectors, wait, whole
+    EPSILON, Space, W, any_of, block_size, clear, copy, dot_shared, each, entry, fill, first, larger, last, outlined,
+    padded, scale_for, sums, take_roots, vec, vectors, wait, whole
 )
 
 cdef extern from * nogil:
@@ -93,7 +93,8 @@ cdef inline void add_dense(const Family *f, const Space *s, Py_ssize_t at, Py_ss
         at += GROUP
 
 
-cdef inline void add_sparse(const Family *f, const Space *s, Py_ssize_t at, Py_ssize_t end, double *d) noexcept nogil:
+cdef inline outlined add_sparse(const Family *f, const Space *s, Py_ssize_t at, Py_ssize_t end,
+                                double *d) noexcept nogil:
     """The same. The columns of a row rise, so a member's entries are a stretch of it."""
     cdef const int32_t *columns = f.matrix.columns
     cdef Py_ssize_t head, tail, skipped, kept
@@ -119,6 +120,18 @@ cdef inline void add_listed(const Family *f, const Space *s, Py_ssize_t at, Py_s
         add_dense(f, s, at, end, d)
     else:
         add_sparse(f, s, at, end, <double *>d)
+
+
+cdef inline outlined sparse_products(const Family *f, const Py_ssize_t *visited, Py_ssize_t size, Py_ssize_t head,
+                                     const double *x, double *products) noexcept nogil:
+    """The products of x with the visited rows. Those from `head` on are likely to come next."""
+    for c in range(size):
+        i = visited[c + AHEAD] if c + AHEAD < size else min(head + (c + AHEAD - size), f.m)
+        prefetch(f.matrix.values + f.matrix.starts[i], 0)
+        prefetch(f.matrix.values + f.matrix.starts[i], 64)
+        prefetch(f.matrix.columns + f.matrix.starts[i], 0)
+        row_product(&f.matrix, visited[c], x, products + c)
+        products[c] *= f.scales[visited[c]]
 
 
 cdef inline Py_ssize_t visit(const Family *f, const Space *s, const vec *x, Py_ssize_t head, Py_ssize_t tail,
@@ -148,13 +161,8 @@ cdef inline Py_ssize_t visit(const Family *f, const Space *s, const vec *x, Py_s
                 group.rows[r] = f.matrix.values + visited[min(at + r, size - 1)] * f.stride
             sums(&alone, group_products, &group, GROUP, products + at)
             at += GROUP
-        for c in range(at, size):
-            i = visited[c + AHEAD] if c + AHEAD < size else min(head + (c + AHEAD - size), f.m)
-            prefetch(f.matrix.values + f.matrix.starts[i], 0)
-            prefetch(f.matrix.values + f.matrix.starts[i], 64)
-            prefetch(f.matrix.columns + f.matrix.starts[i], 0)
-            row_product(&f.matrix, visited[c], <const double *>x, products + c)
-            products[c] *= f.scales[visited[c]]
+        if at < size:
+            sparse_products(f, visited, size, head, <const double *>x, products)
         for c in range(size):
             i = visited[c]
             slack = slack_of(products[c], f.lower[i], f.upper[i])

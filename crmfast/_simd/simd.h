@@ -29,6 +29,8 @@
 #endif
 #define CRM_INLINE static inline __attribute__((always_inline))
 #define CRM_FLATTEN __attribute__((flatten))
+#define CRM_OUTLINE __attribute__((noinline))
+#pragma GCC diagnostic ignored "-Wattributes" /* Cython declares every function of a .pxd file inline */
 #define CRM_UNROLL _Pragma("GCC unroll 8")
 typedef double crm_vec __attribute__((vector_size(8 * CRM_VW), aligned(8)));
 typedef long long crm_bits __attribute__((vector_size(8 * CRM_VW)));
@@ -38,6 +40,7 @@ typedef long long crm_bits __attribute__((vector_size(8 * CRM_VW)));
 #define CRM_VW 1
 #define CRM_INLINE static __inline
 #define CRM_FLATTEN
+#define CRM_OUTLINE
 #define CRM_UNROLL
 typedef double crm_vec;
 #define CRM_PART(v, k) (v)

@@ -30,6 +30,7 @@ cdef extern from "_simd/simd.h" nogil:
     ctypedef double lane "crm_lane"  # like vec; comparing gives a mask
     ctypedef int mask "crm_mask"  # takes & and |
     ctypedef void flattened "CRM_FLATTEN void"  # as a return type: inline all that the function calls
+    ctypedef void outlined "CRM_OUTLINE void"  # never inline it, so that its loops have the registers to themselves
 
     ctypedef struct PointThreads "crm_threads":
         long size

@@ -20,6 +20,8 @@ from crmfast._util.layout cimport layout_of
 
 cnp.import_array()
 
+cdef object ATOL = 1e-10, RTOL = 1e-13, MAX_STEPS = 10_000
+cdef Limits DEFAULTS = read_limits(ATOL, RTOL, MAX_STEPS)
 cdef object last_name = object()
 cdef Method last_named
 cdef object UNSET = "".join(["au", "to"])  # equal to "auto", but told from it: a result continues by its own method
@@ -99,7 +101,7 @@ cdef Result run_watched(Solver solver, history, callback, progress):
 
 
 @cython.binding(True)  # so that it has a signature
-def solve(sets, x0, *, method=UNSET, atol=1e-10, rtol=1e-13, max_iter=10_000, history=False, callback=None,
+def solve(sets, x0, *, method=UNSET, atol=ATOL, rtol=RTOL, max_iter=MAX_STEPS, history=False, callback=None,
           progress=False, threads=None):
     """Find a point in the intersection of ``sets``, starting from ``x0``, and return a `Result`.
 
@@ -111,7 +113,9 @@ def solve(sets, x0, *, method=UNSET, atol=1e-10, rtol=1e-13, max_iter=10_000, hi
     anything true. ``progress=True`` shows a progress bar. ``threads`` caps the threads that a very long point is
     shared among, and never changes the result.
     """
-    cdef Limits limits = read_limits(atol, rtol, max_iter)
+    cdef Limits limits = DEFAULTS
+    if atol is not ATOL or rtol is not RTOL or max_iter is not MAX_STEPS:
+        limits = read_limits(atol, rtol, max_iter)
     cdef Result earlier = x0 if type(x0) is Result else None, result
     threads = None if threads is None else <Py_ssize_t>count("threads", threads, 1)
     if earlier is not None and method is UNSET:

@@ -4,8 +4,8 @@ Floats, integers, lists of them and float64 arrays are read in C. All else, and 
 """
 
 cimport numpy as cnp
-from cpython.float cimport PyFloat_Check
-from cpython.long cimport PyLong_CheckExact
+from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_Check
+from cpython.long cimport PyLong_AsLongLongAndOverflow, PyLong_CheckExact
 from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
@@ -19,6 +19,17 @@ from crmfast._util.layout import spreads
 from crmfast._util.layout cimport largest_of
 
 cnp.import_array()
+
+
+cdef inline bint read_real(value, double *out) noexcept:
+    cdef int overflow = 0
+    if PyFloat_Check(value):
+        out[0] = PyFloat_AS_DOUBLE(value)
+    elif PyLong_CheckExact(value):
+        out[0] = <double>PyLong_AsLongLongAndOverflow(value, &overflow)
+    else:
+        return False
+    return not overflow
 
 
 cpdef cnp.ndarray numbers(name, value):
@@ -184,7 +195,7 @@ cdef double count(name, value, int least) except -1:
     return min(result, 2.0**53)
 
 
-cdef Limits check_limits(atol, rtol, max_iter) except *:
+cdef Limits read_limits(atol, rtol, max_iter) except *:
     return Limits(
         real_number("atol", atol, True, False), real_number("rtol", rtol, True, False), count("max_iter", max_iter, 0)
     )
@@ -192,5 +203,5 @@ cdef Limits check_limits(atol, rtol, max_iter) except *:
 
 def limits(atol, rtol, max_iter):
     """The three arguments that say when a run ends."""
-    cdef Limits found = check_limits(atol, rtol, max_iter)
+    cdef Limits found = read_limits(atol, rtol, max_iter)
     return found.atol, found.rtol, int(found.max_iter)
