@@ -26,7 +26,8 @@ GNU_FLAGS = [
     "-O2", "-ftree-vectorize", "-g0", "-fno-wrapv", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math",
 ]  # fmt: skip
 MSVC_FLAGS = ["/O2", "/fp:precise"]
-CORE_FLAGS = {"gnu": ["-fpeel-loops"], "msvc": []}  # which unrolls the loops over the lanes
+# This unrolls the loops over the lanes. Clang does so unasked, and would warn.
+CORE_FLAGS = {"gnu": ["-fpeel-loops", "-Wno-ignored-optimization-argument"], "msvc": []}
 # All modules but these and the core spend their time in Python's and NumPy's functions, so they get less effort.
 HOT = {"explorer", "plan", "result", "single", "solver"}
 LIGHT_FLAGS = {"gnu": ["-O1"], "msvc": []}
