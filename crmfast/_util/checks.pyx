@@ -189,7 +189,7 @@ def function(name, value):
 
 cdef double count(name, value, int least) except -1:
     """`integer`, as a double, which counts no further than 2⁵³."""
-    cdef double result
+    cdef double result = 0.0
     if not (PyLong_CheckExact(value) and read_real(value, &result) and result >= least):
         return min(integer(name, value, least=least), 2**53)
     return min(result, 2.0**53)

@@ -72,14 +72,18 @@ cdef double pairwise_square(const double *x, Py_ssize_t n) noexcept:
     return total
 
 
-cdef double normalise(double *row, Py_ssize_t n, double level) noexcept:
+cdef double normalise(double *row, cnp.npy_intp n, double level) except? -1:
     """`unit_rows` of _util/linear.py, to the bit, for one row that is not zero. It returns the level."""
     cdef int exponent
     frexp(largest_of(row, n), &exponent)
     cdef double power = ldexp(1.0, min(-exponent, 1000)), rest = ldexp(1.0, max(-exponent - 1000, 0))
     for i in range(n):
         row[i] = row[i] * power * rest
-    size = sqrt(pairwise_square(row, n))
+    if n <= 8192:
+        size = sqrt(pairwise_square(row, n))
+    else:  # beyond its buffer, NumPy's order depends on its version
+        view = cnp.PyArray_SimpleNewFromData(1, &n, cnp.NPY_DOUBLE, row)
+        size = sqrt((view * view).sum())
     for i in range(n):
         row[i] /= size
     return ldexp(level / size, -exponent)
