@@ -107,6 +107,15 @@ def instruction_sets() -> list[str]:
     return wanted
 
 
+def drop_stale_translations() -> None:
+    """Cython's own check misses some of the files in ``from package cimport a, b``, so no ``.pxd`` is left to it."""
+    newest = max(path.stat().st_mtime for path in PACKAGE.rglob("*.pxd"))
+    for source in PACKAGE.rglob("*.pyx"):
+        translation = GENERATED / source.with_suffix(".c")
+        if translation.exists() and translation.stat().st_mtime < newest:
+            translation.unlink()
+
+
 def extensions() -> list[Extension]:
     """Translate every module, and return all that there is to compile."""
     sources = {".".join(path.with_suffix("").parts): path for path in sorted(PACKAGE.rglob("*.pyx"))}
@@ -121,6 +130,7 @@ def extensions() -> list[Extension]:
         for name, path in sources.items()
     ]
     result: list[Extension] = []
+    drop_stale_translations()
     for module in cythonize(modules, build_dir=str(GENERATED), compiler_directives=DIRECTIVES):
         if module.name == "crmfast._core":
             result += [Variant(module, isa, lanes) for isa in instruction_sets() for lanes in (False, True)]
