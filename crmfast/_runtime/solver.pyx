@@ -177,7 +177,9 @@ cdef Solver make_solver(Plan plan, Limits limits, threads, bint lanes=False):
     require(kept + 2 * block + scratch_doubles(run), self, None, advice)
     reserve(&self.kept, kept, True)
     reserve(&self.answers, 2 * block, False)
-    reserve(&self.scratch, scratch_doubles(run), False)
+    # glibc gives free memory back once it is twice the largest block, and the next solve then faults it in again.
+    # Scratch is just half of a plain run's memory, so a margin that is never touched keeps it.
+    reserve(&self.scratch, scratch_doubles(run) + (1 << 15 if block >= 1 << 17 else 0), False)
     lay_out(run, self.kept.data, self.answers.data, self.scratch.data)
     if self.problem.members > self.problem.count:
         memset(run.work, 0, self.problem.work * sizeof(double))
