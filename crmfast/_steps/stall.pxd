@@ -1,4 +1,4 @@
-# The test for a run that has stopped improving. Twin: `StallTest` in reference/_solve.py.
+# The test for a run that has stopped improving. Twin: `StallTest` in reference/_stall.py.
 
 from libc.math cimport fabs
 from libc.string cimport memcpy
