@@ -18,13 +18,14 @@ from crmfast._solve.nearest import Intersection, nearest
 from crmfast._solve.single import iterate, solve
 from crmfast._util.circumcenter import circumcenter
 from crmfast.methods import CRM, DR, LT, MAP, PACA, Auto, BlockCRM, CentralizedCRM, Cyclic, Simultaneous
+from crmfast.sets._affine import Affine, Subspace
 from crmfast.sets._box import Box
 from crmfast.sets._composite import Diagonal, Product, Union
 from crmfast.sets._cones import SecondOrderCone
 from crmfast.sets._custom import Custom
 from crmfast.sets._ellipsoid import Ellipsoid, EllipsoidSurface
 from crmfast.sets._entrywise import Fixed, Magnitudes
-from crmfast.sets._flat import Affine, Halfspace, Hyperplane, Subspace
+from crmfast.sets._flat import Halfspace, Hyperplane
 from crmfast.sets._fourier import FourierMagnitudes
 from crmfast.sets._psphere import PSphere
 from crmfast.sets._round import Ball, Sphere

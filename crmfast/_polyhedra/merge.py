@@ -18,9 +18,10 @@ from crmfast._runtime.objects import Set
 from crmfast._util import matrices
 from crmfast._util.layout import Layout
 from crmfast._util.types import Array, Vector
+from crmfast.sets._affine import Affine
 from crmfast.sets._box import Box
 from crmfast.sets._custom import UNKNOWN_COST, flat_python_kernel
-from crmfast.sets._flat import Affine, Halfspace, Hyperplane
+from crmfast.sets._flat import Halfspace, Hyperplane
 
 MOST = 1_000_000  # rows times columns that are merged at most
 

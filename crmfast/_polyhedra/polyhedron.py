@@ -12,8 +12,8 @@ from crmfast._runtime.objects import Method, Plan, Set, public
 from crmfast._util import checks, matrices
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.types import Array, ArrayLike
+from crmfast.sets._affine import transposed
 from crmfast.sets._custom import python_kernel
-from crmfast.sets._flat import transposed
 
 
 @public

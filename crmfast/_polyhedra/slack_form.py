@@ -19,9 +19,9 @@ from crmfast._util.layout import Layout
 from crmfast._util.matrices import Matrix
 from crmfast._util.types import Array
 from crmfast.sets import _sparse_affine
+from crmfast.sets._affine import project_affine, project_subspace
 from crmfast.sets._box import project_box
 from crmfast.sets._composite import product_kernel
-from crmfast.sets._flat import project_affine, project_subspace
 
 # What is affordable. Each limit is about a second's work.
 MOST_UNKNOWNS = 300_000
