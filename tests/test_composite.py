@@ -1,11 +1,13 @@
 """Products, diagonals and unions."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
-from tests.helpers import assert_same_result
+from tests.helpers import assert_same_result, run_code
 
 SETS = [cf.Ball([0.5, 0, 0], 1), cf.Hyperplane([1, 2, -1], 0.3), cf.Sphere([0, 0.4, 0], 1), cf.Box(-0.8, 0.9)]
 
@@ -72,6 +74,74 @@ def test_the_failure_of_a_part_is_not_hidden(kind, order):
         kind([cf.Box(0, 1), broken][::order]).project([1, 2])
     result = cf.solve([kind([cf.Box(0, 1), lambda x: x * np.nan][::order]), cf.Box(0, 1)], [1, 1])
     assert result.status == "nonfinite"
+
+
+EMPTY = cf.Intersection([cf.Ball([0, 0], 1), cf.Ball([5, 0], 1)])
+
+
+@pytest.mark.parametrize("part", [EMPTY, cf.Union([EMPTY]), cf.Polyhedron([[1, 0], [-1, 0]], upper=-1)], ids=repr)
+@pytest.mark.parametrize(("kind", "n"), [(cf.Union, 2), (cf.Product, 4)])
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_empty_part_gives_an_error_and_no_answer(part, kind, n, order):
+    whole = kind([part, cf.Ball([0, 0], 1)][::order])
+    for ask in (whole.project, whole.reflect, whole.distance, whole.contains):
+        with pytest.raises(ValueError, match="empty"):
+            ask(np.zeros(n))
+
+
+def test_a_run_on_a_union_with_an_empty_intersection_ends_without_an_error():
+    assert cf.solve([cf.Union([EMPTY, cf.Box(0, 1)]), cf.Box(0, 1)], [3, 3]).status == "nonfinite"
+
+
+def nest(make, levels):
+    nested = cf.Ball([0, 0], 1)
+    for _ in range(levels):
+        nested = make(nested)
+    return nested
+
+
+@pytest.mark.parametrize("kind", [cf.Union, cf.Product])
+def test_sets_nest_64_deep_and_no_deeper(kind):
+    deepest, names = nest(lambda inner: kind([inner]), 64), {kind.__name__: kind, "Ball": cf.Ball}
+    for entry in (deepest, pickle.loads(pickle.dumps(deepest)), eval(repr(deepest), names)):
+        assert_array_equal(entry.project([3, 0]), [1, 0])
+    assert_array_equal(cf.reference.project(deepest, [3, 0]), [1, 0])
+    for outer in (cf.Union, cf.Product, cf.Intersection):
+        with pytest.raises(ValueError, match="nested more than 64 deep"):
+            outer([cf.Box(0, 1), deepest])
+
+
+def test_intersections_of_intersections_nest_without_limit():
+    cut = nest(lambda inner: cf.Intersection([inner, cf.Halfspace([1, 0], 0.5)]), 400)
+    assert_allclose(pickle.loads(pickle.dumps(cut)).project([3, 0]), [0.5, 0], atol=1e-12)
+
+
+def test_shared_parts_take_no_exponential_time():
+    code = """
+        import pickle
+        import numpy as np
+        import crmfast as cf
+
+        def nest(make, levels, nested=cf.Box([0, 0], 1)):
+            for _ in range(levels):
+                nested = make(nested)
+            return nested
+
+        for nested, x in [
+            (nest(lambda inner: cf.Intersection([inner, inner]), 60), [3, 4]),
+            (nest(lambda inner: cf.Union([inner, inner]), 60), [3, 4]),
+            (nest(lambda inner: cf.Union([cf.Product([inner]), cf.Product([inner])]), 31), [3, 4]),
+            (cf.Intersection([nest(lambda inner: cf.Product([inner, inner]), 60, cf.Custom(abs))]), [3, 4]),
+            (cf.Product([nest(lambda inner: cf.Union([inner, inner]), 28), abs]), [3, 4]),
+            (nest(lambda inner: cf.Product([inner, cf.Ball([0, 0], 1)]), 60), np.full(122, 1j)),
+        ]:
+            assert len(repr(nested)) < 10**6
+            try:
+                print(pickle.loads(pickle.dumps(nested)).project(x))
+            except ValueError as error:
+                print(*(words for words in ("limit", "does not fit") if words in str(error)))
+    """
+    assert run_code(code, timeout=60).splitlines() == ["[1. 1.]", *["limit"] * 3, *["does not fit"] * 2]
 
 
 def test_an_inexact_part_gives_no_false_success():

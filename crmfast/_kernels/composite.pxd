@@ -1,11 +1,22 @@
 # Projections on products, diagonals and unions.
 
+from cpython.exc cimport PyErr_CheckSignals
 from libc.string cimport memcpy
 
 from crmfast._core cimport Projector, project
 from crmfast._simd.vector cimport (
     Space, W, block_size, clear_padding, copy, copy_where, deliver, norm, padded, vec, vectors, whole
 )
+
+
+cdef inline int heed_signals(const Space *s, const Projector *part, double *spent) except -1 nogil:
+    """Count the work of a part that is done, and look for Ctrl-C after each 10⁸ operations."""
+    spent[0] += part.cost
+    if spent[0] > 1e8 and s.threads == NULL:
+        spent[0] = 0.0
+        with gil:
+            PyErr_CheckSignals()
+    return 0
 
 
 cdef inline int project_product(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
@@ -16,6 +27,7 @@ cdef inline int project_product(const Projector *self, const Space *s, const vec
     cdef Py_ssize_t start = 0, longest = vectors(self.arg[2].count)
     cdef vec *point = work
     cdef vec *step = work + longest
+    cdef double spent = 0.0
     work += 2 * longest
     for i in range(self.arg[1].count):
         part = self.arg[0].parts[i]
@@ -29,6 +41,7 @@ cdef inline int project_product(const Projector *self, const Space *s, const vec
             memcpy(<double *>p + start, point, part.n * sizeof(double))
             memcpy(<double *>d + start, step, part.n * sizeof(double))
         start += part.n
+        heed_signals(s, part, &spent)
     clear_padding(s, p)
     clear_padding(s, d)
     norm(s, d, length)
@@ -62,6 +75,7 @@ cdef inline int project_union(const Projector *self, const Space *s, const vec *
     cdef vec *point = work + block_size(s)
     cdef vec *step = work + 2 * block_size(s)
     cdef double[W] other, nearer
+    cdef double spent = self.arg[0].parts[0].cost
     work += 3 * block_size(s)
     project(self.arg[0].parts[0], s, x, best, d, length, work)
     for i in range(1, self.arg[1].count):
@@ -71,5 +85,6 @@ cdef inline int project_union(const Projector *self, const Space *s, const vec *
             length[k] = other[k] if nearer[k] else length[k]
         copy_where(s, nearer, point, best)
         copy_where(s, nearer, step, d)
+        heed_signals(s, self.arg[0].parts[i], &spent)
     copy(s, best, p)
     return 0

@@ -28,7 +28,7 @@ cdef class Kernel:
     cdef Buffer memory
     cdef Extent extents[MOST_ARGUMENTS]
     cdef list held
-    cdef int count, depth
+    cdef int count
 
     cdef int allot(self, unsigned kind, twin, Layout layout, int count) except -1
     cdef object hold(self, Py_ssize_t position, argument)

@@ -19,7 +19,6 @@ from crmfast._util.layout cimport Layout
 cnp.import_array()
 
 cdef enum:
-    DEEPEST = 64  # of nested sets, each of which takes a piece of the C stack
     SPARES = 4
     LARGE_BUFFER = 1 << 19  # doubles; from here on NumPy's allocator asks for huge pages
 
@@ -180,9 +179,6 @@ cdef class Kernel:
                 self.c.lanes &= part.c.lanes
                 self.c.thread_splittable &= part.c.thread_splittable
                 self.c.calls_python |= part.c.calls_python
-                self.depth = max(self.depth, part.depth + 1)
-            if self.depth > DEEPEST:
-                raise ValueError(f"sets are nested more than {DEEPEST} deep; flatten them")
         else:
             self.c.arg[position].pointer = <void *>argument
         return argument

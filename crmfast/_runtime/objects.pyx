@@ -37,7 +37,24 @@ def public(cls):
     return cls
 
 
-cdef str brief(value):
+cdef str spelt_out(Frozen thing, Py_ssize_t *room):
+    """Its repr. Nested sets that share their parts can be endless in writing, so only `room` parts are shown."""
+    listed = ", ".join([f"{name}={brief(value, room)}" for name, value in thing._arguments.items()])
+    return f"{type(thing).__name__}({listed})"
+
+
+cdef str brief(value, Py_ssize_t *room):
+    if type(value) is tuple and value and isinstance(value[0], Frozen):
+        parts = []
+        for part in value:
+            room[0] -= 1
+            if room[0] < 0:
+                parts.append("...")
+                break
+            parts.append(brief(part, room))
+        return f"({', '.join(parts)}{',' * (len(value) == 1)})"
+    if isinstance(value, Frozen) and type(value).__repr__ is Frozen.__repr__ and value._arguments is not None:
+        return spelt_out(value, room)
     if hasattr(value, "nnz"):
         return f"<sparse {value.dtype} matrix of shape {value.shape} with {value.nnz} nonzeros>"
     if not isinstance(value, cnp.ndarray):
@@ -87,10 +104,8 @@ cdef class Frozen:
             self._define(**arguments)
 
     def __repr__(self):
-        if self._arguments is None:
-            return object.__repr__(self)
-        listed = ", ".join([f"{name}={brief(value)}" for name, value in self._arguments.items()])
-        return f"{type(self).__name__}({listed})"
+        cdef Py_ssize_t room = 10_000
+        return object.__repr__(self) if self._arguments is None else spelt_out(self, &room)
 
 
 cdef class Set(Frozen):

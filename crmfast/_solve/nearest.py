@@ -22,6 +22,7 @@ from crmfast._util.sums import deliver
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
 from crmfast.sets._composite import Product, part_kernels
 from crmfast.sets._custom import UNKNOWN_COST, Custom, checked_projection
+from crmfast.sets._nesting import DEEPEST, Composite, NotFound, check_depth, depth, opened
 from crmfast.sets._reading import read_parts
 
 Solve = Callable[..., Result]  # the compiled one or the reference; either takes a plan for its sets
@@ -52,7 +53,7 @@ class _Sweep(Plan):
                     f"sets[{i}] has only an approximate projection, as a Sublevel has, and a nearest point needs exact "
                     "ones; use solve to find any common point"
                 )
-        members = list(_members(sets))
+        members = list(opened(sets, Intersection))
         super().__init__(layout, kernels_of(members * 2 if len(members) == 1 else members, layout), _DYKSTRA)
         self.merged, self.has_polyhedron = merge(members, layout), any(isinstance(s, Polyhedron) for s in members)
 
@@ -64,15 +65,9 @@ class _Sweep(Plan):
         return Plan(self.layout, [*self.kernels[:i], kernel, *self.kernels[i + 1 :]], _DYKSTRA)
 
 
-class NotFound(RuntimeError, ValueError):
-    """The projection on an `Intersection` was not found."""
-
-
 def _may_be_convex(entry: Set) -> bool:
     """A projection that the caller supplies is taken on trust."""
-    if isinstance(entry, Product):
-        return all(map(_may_be_convex, entry.sets))
-    return entry.is_convex or isinstance(entry, Custom)
+    return all(part.is_convex or isinstance(part, Custom) for part in opened([entry], Product))
 
 
 def _convex(sets: Sequence[Set]) -> Sequence[Set]:
@@ -83,11 +78,6 @@ def _convex(sets: Sequence[Set]) -> Sequence[Set]:
                 "only on convex sets; use solve to find any common point"
             )
     return sets
-
-
-def _members(sets: Sequence[Set]) -> Iterator[Set]:
-    for entry in sets:
-        yield from _members(entry.sets) if isinstance(entry, Intersection) else [entry]
 
 
 def _resumed(earlier: Result, members: int, options: dict[str, Any]) -> Result | Array:
@@ -181,20 +171,21 @@ def project_intersection(x: Vector, compiled: object, projection: _Projection, s
 
 
 @public
-class Intersection(Set):
+class Intersection(Composite):
     """The points that lie in all of the convex ``sets``. Its projection is `nearest`, run until rounding stops it.
 
     If ``max_iter`` steps leave a relative residual above 1e-10, as they do when the sets do not meet, ``project`` and
-    the methods that rest on it raise an error that is both a RuntimeError and a ValueError. Within `solve` or another
-    set the projection is then NaN, so that a run ends as "nonfinite".
+    the methods that rest on it raise an error that is both a RuntimeError and a ValueError. So do those of a `Union`
+    or a `Product` that holds it. A run of `solve` ends as "nonfinite".
     """
 
-    sets: tuple[Set, ...]
     max_iter: int
     is_convex = True
 
     def __init__(self, sets: Sequence[Any], *, max_iter: int = 10_000) -> None:
         parts = tuple(_convex(read_parts(sets)))
+        if max(map(depth, parts)) >= DEEPEST:  # intersections of intersections are run as one in any case
+            check_depth(parts := tuple(opened(parts, Intersection)))
         self.is_affine = all(part.is_affine for part in parts)
         self._define(sets=parts, max_iter=checks.integer("max_iter", max_iter))
 

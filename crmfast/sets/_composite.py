@@ -13,9 +13,11 @@ from crmfast._util import checks
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.sums import deliver, in_turn, norm
 from crmfast._util.types import Projection, Vector
+from crmfast.sets._nesting import Composite, check_depth
 from crmfast.sets._reading import read_parts
 
 Shape = tuple[int, ...]
+MOST_PARTS = 10**9  # that one projection may visit
 
 
 class Twin:
@@ -74,8 +76,34 @@ def product_kernel(layout: Layout, parts: tuple[Kernel, ...], **options: Any) ->
     return Kernel(Kind.PRODUCT, project_product, layout, parts, len(parts), longest, work=work, size=size, **options)
 
 
-def _hints(part: Set) -> Iterator[Shape]:
-    """The shapes that a set's arguments suggest for its points."""
+def _count_parts(entry: Set) -> int:
+    if not isinstance(entry, (Product, Union)):
+        return 1
+    known: dict[str, int] = entry._derived_data
+    if "parts" not in known:
+        known["parts"] = sum(map(_count_parts, entry.sets))
+    return known["parts"]
+
+
+def _check_count(entry: Set) -> None:
+    if (count := _count_parts(entry)) > MOST_PARTS:
+        raise ValueError(
+            f"the nested sets of the {type(entry).__name__} come to {count:.3g} parts when each repeat is counted, and "
+            f"the limit is {MOST_PARTS:.0e}; list each part once"
+        )
+
+
+def _hints(part: Set) -> Iterable[Shape]:
+    """The shapes that a set's arguments suggest for its points. A composite keeps them, as it is asked many times."""
+    if not isinstance(part, Composite):
+        return _find_hints(part)
+    known: dict[str, list[Shape]] = part._derived_data
+    if "hints" not in known:
+        known["hints"] = list(dict.fromkeys(_find_hints(part)))
+    return known["hints"]
+
+
+def _find_hints(part: Set) -> Iterator[Shape]:
     if isinstance(part, Product):
         shapes = part._known_shapes(False)
         if None not in shapes:
@@ -90,13 +118,19 @@ def _hints(part: Set) -> Iterator[Shape]:
 
 def _own_shape(part: Set, is_complex: bool) -> Shape | None:
     """The shape of a set's points, or None if its arguments leave that open."""
-    for shape in _hints(part):
-        try:
-            part._kernel(Layout(shape, is_complex))
-        except Misfit:
-            continue
-        return shape
-    return None
+    known: dict[str, Shape | None] = part._derived_data if isinstance(part, Composite) else {}
+    key = "complex shape" if is_complex else "real shape"
+    if key not in known:
+        known[key] = next((shape for shape in _hints(part) if _fits(part, Layout(shape, is_complex))), None)
+    return known[key]
+
+
+def _fits(part: Set, layout: Layout) -> bool:
+    try:
+        part._kernel(layout)
+    except Misfit:
+        return False
+    return True
 
 
 def _read_sizes(sizes: Any, count: int) -> tuple[int | Shape, ...]:
@@ -119,7 +153,7 @@ def _check_rows(layout: Layout, count: int) -> None:
 
 
 @public
-class Product(Set):
+class Product(Composite):
     """The points whose i-th block lies in ``sets[i]``.
 
     A flat point is the blocks end to end, and ``sizes`` holds the length or the shape of each. Without it, a set whose
@@ -127,11 +161,10 @@ class Product(Set):
     axes has one block in each row.
     """
 
-    sets: tuple[Set, ...]
     sizes: tuple[int | Shape, ...] | None
 
     def __init__(self, sets: Sequence[Any], sizes: Sequence[int | Sequence[int]] | None = None) -> None:
-        parts = read_parts(sets)
+        check_depth(parts := read_parts(sets))
         self.is_convex, self.is_affine = all(part.is_convex for part in parts), all(part.is_affine for part in parts)
         self._define(sets=parts, sizes=None if sizes is None else _read_sizes(sizes, len(parts)))
 
@@ -159,6 +192,7 @@ class Product(Set):
         return [(left // free,) if shape is None else shape for shape in shapes]
 
     def _make_kernel(self, layout: Layout) -> Kernel:
+        _check_count(self)
         layouts = (Layout(shape, layout.is_complex) for shape in self._shapes(layout))
         return product_kernel(layout, part_kernels(self.sets, layouts))
 
@@ -181,19 +215,19 @@ class Diagonal(Set):
 
 
 @public
-class Union(Set):
+class Union(Composite):
     """The points that lie in any of ``sets``. Of equally near sets, the first is projected on."""
 
-    sets: tuple[Set, ...]
-
     def __init__(self, sets: Sequence[Any]) -> None:
-        parts = read_parts(sets)
+        check_depth(parts := read_parts(sets))
         if len(parts) == 1:
             self.is_convex, self.is_affine = parts[0].is_convex, parts[0].is_affine
         self._define(sets=parts)
 
     def _make_kernel(self, layout: Layout) -> Kernel:
+        _check_count(self)
         parts = part_kernels(self.sets, [layout] * len(self.sets))
         inner = max(part.work for part in parts)  # threads would divide each part's scratch in a different way
         work = 3 * (-(-layout.n // 8) * 8) + inner
-        return Kernel(Kind.UNION, project_union, layout, parts, len(parts), work=work, thread_splittable=not inner)
+        splits = not inner and len(parts) * layout.n < 2**28  # threads that share a point cannot stop for Ctrl-C
+        return Kernel(Kind.UNION, project_union, layout, parts, len(parts), work=work, thread_splittable=splits)

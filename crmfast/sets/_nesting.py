@@ -1,0 +1,49 @@
+"""What the sets that hold other sets have in common. A part may be held many times, so no walk may follow each path."""
+
+from collections.abc import Iterator, Sequence
+
+from crmfast._runtime.objects import Set
+
+DEEPEST = 64  # each level takes a piece of the C stack, and of Python's when it is pickled
+
+
+class Composite(Set):
+    """A set that is made of ``sets``."""
+
+    sets: tuple[Set, ...]
+
+    def _projection_failed(self) -> None:
+        raise NotFound(
+            f"the projection of x on a part of the {type(self).__name__} was not found: the part may be empty, as an "
+            "Intersection of sets that do not meet is, or its function may have given NaN; leave that part out"
+        )
+
+
+class NotFound(RuntimeError, ValueError):
+    """The projection on a `Composite` was not found."""
+
+
+def depth(entry: Set) -> int:
+    """The number of composites on the longest way down from this set."""
+    if not isinstance(entry, Composite):
+        return 0
+    known: dict[str, int] = entry._derived_data
+    if "depth" not in known:
+        known["depth"] = 1 + max(map(depth, entry.sets))
+    return known["depth"]
+
+
+def check_depth(parts: Sequence[Set]) -> None:
+    if max(map(depth, parts)) >= DEEPEST:
+        raise ValueError(f"sets are nested more than {DEEPEST} deep; give the parts in one flat list instead")
+
+
+def opened(sets: Sequence[Set], kind: type[Composite], seen: set[int] | None = None) -> Iterator[Set]:
+    """The sets, with the parts of each composite of this kind in its place. One that comes again is left out."""
+    seen = set() if seen is None else seen
+    for entry in sets:
+        if not isinstance(entry, kind):
+            yield entry
+        elif id(entry) not in seen:
+            seen.add(id(entry))
+            yield from opened(entry.sets, kind, seen)
