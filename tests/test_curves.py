@@ -2,9 +2,11 @@
 
 import _thread
 import pickle
+import platform
 import re
 import threading
 from decimal import Decimal, localcontext
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
-from tests.helpers import assert_all_paths_agree, assert_same_result, run_python
+from tests.helpers import assert_all_paths_agree, assert_same_result, run_code, run_python
 
 EPSILON = 2.0**-53
 
@@ -279,6 +281,8 @@ def test_p_sphere_reference_finds_the_same_distance(p):
         (3, [0, -0.5, 0], [0, -1, 0]),
         (0.5, [-3, 3], [-1, 0]),
         (1e-9, [0.25, -0.5], [0, -0.5]),
+        (1e-9, [-0.25], [-1]),
+        (1e-9, [0.3 + 0.4j], [0.6 + 0.8j]),
         (np.inf, [0.5, -0.5, 0.1], [1, -0.5, 0.1]),
         (np.inf, [3, -2, 0.1], [1, -1, 0.1]),
     ],
@@ -298,6 +302,50 @@ def test_long_points_land_on_the_p_sphere_along_its_normal(p, size):
     normal, d = u[u > 0] ** (p - 1), (u - x)[u > 0]
     assert p_norm(u, p) == pytest.approx(1, abs=1e-14)
     assert norm(d - d @ normal / (normal @ normal) * normal) < 1e-14 * norm(x)
+
+
+def test_a_2_sphere_runs_as_a_sphere():
+    for center in ([0, 0], [3e5, -4e5]):
+        plane, start = cf.Hyperplane([3, 1], 1), [1.0, 2.0]
+        one, other = (cf.solve([shape, plane], start) for shape in (cf.PSphere(center, 5e5, 2), cf.Sphere(center, 5e5)))
+        assert_same_result(one, other)
+
+
+def first_projection(shape, x):
+    return cf.solve([shape, cf.Box(-np.inf, np.inf)], x, method="map", max_iter=0)
+
+
+@pytest.mark.slow
+def test_residual_covers_a_corner_of_a_p_sphere_whose_entries_all_round_alike():
+    """The corner is at 0, so the norm of the point does not show how far the center is."""
+    n, p, radius = 10**6, 10**6, 1.01
+    center = -radius * n ** (-1 / p)
+    result = first_projection(cf.PSphere(center, radius, p), np.full(n, 1e-14))
+    (entry,) = np.unique(result.x)
+    corner = Decimal(center) + Decimal(radius) * Decimal(n) ** (Decimal(-1) / p)
+    assert abs(Decimal(entry) - corner) * Decimal(n).sqrt() <= result.residual
+
+
+@pytest.mark.slow
+def test_residual_covers_a_face_of_a_1_sphere_whose_entries_all_round_alike():
+    x = np.zeros(4 * 10**6)
+    x[0] = 1.01 - 1.2e-9
+    result = first_projection(cf.PSphere(0, 1.01, 1), x)
+    (entry,) = np.unique(result.x[1:])
+    excess = Fraction(result.x[0]) + (x.size - 1) * Fraction(entry) - Fraction(1.01)
+    assert abs(excess) / 2000 <= result.residual
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc, which picks its exp and log by processor")
+def test_a_p_sphere_has_the_same_bits_with_another_exp_and_log():
+    code = """
+        import hashlib, numpy as np, crmfast as cf
+        points = ((np.arange(6000) * 7919 % 10007 - 5000) / 1700).reshape(-1, 3)
+        found = [cf.PSphere(0, 2, p).project(x) for p in (0.5, 1.5, 4) for x in points]
+        print(hashlib.sha256(np.array(found)).hexdigest())
+    """
+    assert run_code(code) == run_code(code, GLIBC_TUNABLES="glibc.cpu.hwcaps=-FMA,-FMA4,-AVX2")
 
 
 @pytest.mark.slow

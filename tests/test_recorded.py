@@ -12,6 +12,6 @@ KNOWN, LIBRARIES = recorded.load(), recorded.libraries()
 def test_iterates_are_the_recorded_ones(case):
     assert case.name in KNOWN, "run python -m tests.recorded"
     expected = dict(KNOWN[case.name])
-    if expected.pop("libraries") != LIBRARIES and not isinstance(case.set, recorded.CLOSED_FORM):
+    if expected.pop("libraries") != LIBRARIES and not isinstance(case.set, recorded.SAME_EVERYWHERE):
         pytest.skip("this machine's LAPACK, FFT or libm rounds differently")
     assert recorded.hashes(case) == expected

@@ -1,12 +1,13 @@
 # Projections on p-spheres. sets/_psphere.py derives the search, and has the same names.
 #
-# The time goes to exp and log, which have no vector forms that round as the scalar ones do, so there are no lanes.
+# Each point takes its own course through the search, so there are no lanes.
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, NAN, asinh, exp, expm1, fabs, hypot, log, log1p, sinh
+from libc.math cimport INFINITY, NAN, fabs
 from libc.stdlib cimport qsort
 
 from crmfast._core cimport Projector
+from crmfast._simd.elementary cimport asinh, exp, expm1, hypot, log, log1p, sinh
 from crmfast._simd.vector cimport EPSILON, Space, clear_padding, norm, vec
 
 cdef extern from *:

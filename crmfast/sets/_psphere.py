@@ -33,7 +33,7 @@ from crmfast._util import checks
 from crmfast._util.layout import Layout
 from crmfast._util.sums import EPSILON, norm
 from crmfast._util.types import Array, ArrayLike, Projection, Real, Vector
-from crmfast.sets._round import project_sphere
+from crmfast.sets._round import Sphere
 
 FAR = 1e6  # stands for infinite s
 
@@ -228,6 +228,17 @@ def project_psphere(x: Vector, center: Vector, radius: float, p: float, parts: i
     return center + (directions * u[:, None]).ravel(), displacement, norm(displacement)
 
 
+def _size(center: Vector, radius: float, p: float) -> float:
+    """The length in the set's data that the rounding of a projection grows with."""
+    root = math.sqrt(center.size)
+    if p == 1:  # the rounding of the common shift counts once for each entry
+        return 4 * radius * max(1.0, root / 128)
+    if p <= 2:
+        return 4 * radius
+    with np.errstate(all="ignore"):  # x - center is up to root * radius long, and the norm of x shows the rest of it
+        return 4 * max(radius, min(root * radius, float(norm(center))))
+
+
 @public
 class PSphere(Set):
     """The points with ``sum(abs(x - center) ** p) == radius ** p``, for any ``p > 0``; ``inf`` gives a cube's surface.
@@ -249,12 +260,10 @@ class PSphere(Set):
         self._define(center=center, radius=radius, p=p)
 
     def _make_kernel(self, layout: Layout) -> Kernel:
+        if self.p == 2 or self.radius == 0 or layout.size == 1:
+            return Sphere(self.center, self.radius)._kernel(layout)
         center = layout.fit("center", self.center)
-        if self.p == 2 or self.radius == 0:
-            return Kernel(
-                Kind.SPHERE, project_sphere, layout, center, self.radius, size=self.radius, thread_splittable=True
-            )
         return Kernel(
             Kind.PSPHERE, project_psphere, layout, center, self.radius, self.p, 1 + layout.is_complex,
-            work=4 * layout.size, cost=3e4 * layout.size, condition=2.0, size=4 * self.radius,
+            work=4 * layout.size, cost=3e4 * layout.size, condition=2.0, size=_size(center, self.radius, self.p),
         )  # fmt: skip
