@@ -25,7 +25,7 @@ X86 = sysconfig.get_platform().endswith(("x86_64", "amd64")) and "arm64" not in 
 GNU_FLAGS = [
     "-O2", "-ftree-vectorize", "-g0", "-fno-wrapv", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math",
 ]  # fmt: skip
-MSVC_FLAGS = ["/O2", "/fp:precise"]
+MSVC_FLAGS = ["/O2", "/fp:precise", "/FI_simd/unfused.h"]
 # This unrolls the loops over the lanes. Clang does so unasked, and would warn.
 CORE_FLAGS = {"gnu": ["-fpeel-loops", "-Wno-ignored-optimization-argument"], "msvc": []}
 # All modules but these and the core spend their time in Python's and NumPy's functions, so they get less effort.

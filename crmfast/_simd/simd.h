@@ -19,6 +19,7 @@
 #define CRM_CHUNK 4096  /* terms whose partial sums are folded together */
 #define CRM_MOST_SUMS 4 /* sums that one pass can take */
 
+/* MSVC has no vector types, so it gets scalar code. Defining CRM_PORTABLE gives that code to any compiler. */
 #if defined(__GNUC__) && !defined(CRM_PORTABLE)
 #if defined(__AVX512F__)
 #define CRM_VW 8
@@ -46,6 +47,9 @@ typedef double crm_vec;
 #define CRM_PART(v, k) (v)
 #define CRM_CHOOSE(test, a, b) ((test) ? (a) : (b))
 #endif
+
+/* Tells the tests which of those a module was built with. */
+Py_EXPORTED_SYMBOL int crm_vector_width(void) { return CRM_VW; }
 
 #define CRM_COLUMNS (CRM_W == 1 ? 1 : CRM_W / CRM_VW) /* vectors that hold one entry of all lanes */
 
@@ -134,7 +138,7 @@ CRM_INLINE unsigned crm_bits_of(const double *flags) {
 }
 
 CRM_INLINE int crm_lowest_bit(unsigned bits) {
-#if defined(__GNUC__)
+#if CRM_VW > 1
     return __builtin_ctz(bits);
 #else
     int k = 0;
