@@ -1,6 +1,13 @@
 """Core and reference, every instruction set, single and batch, any number of threads: the same bits."""
 
+import ctypes
 import hashlib
+import re
+import shutil
+import subprocess
+import sys
+from importlib import import_module, machinery
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -147,6 +154,26 @@ def digest():
         for sets in problems(n):
             found.update(cf.solve(sets, np.linspace(-1, 1, n), max_iter=9).x.tobytes())
     return found.hexdigest()
+
+
+def vector_widths():
+    """The doubles in a vector of the cores in use, for one point and for lanes. .ci/portable demands 1."""
+    stem = "crmfast._core_" + cf.build_info()["isa"]
+    modules = [import_module(stem.removesuffix("_baseline") + ending) for ending in ("", "_lanes")]
+    return [ctypes.CDLL(module.__file__).crm_vector_width() for module in modules]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("objdump"), reason="needs objdump on Linux")
+def test_no_module_has_an_operation_whose_rounding_depends_on_the_machine():
+    """Flags are no proof: GCC 12 has fused despite them. PACA's pow is the exception that the manual names."""
+    paths = list(Path(cf.__file__).parent.rglob("*" + machinery.EXTENSION_SUFFIXES[0]))
+    code = subprocess.check_output(["objdump", "-d", "--no-show-raw-insn", *paths], text=True)
+    assert re.search(r"\t(v?mulsd|fmul)\s", code)
+    assert not set(re.findall(r"\t(v?fn?m(?:add|sub)\w*|fc?ml[as])\s", code))
+    symbols = subprocess.check_output(["objdump", "-T", *paths], text=True).split()
+    elementary = r"(exp|log)(2|10|m1|1p)?|a?(sin|cos|tan)[h2]?|sincos|hypot|cbrt"
+    assert not {symbol for symbol in symbols if re.fullmatch(elementary, symbol)}
 
 
 @pytest.mark.slow

@@ -38,6 +38,9 @@ typedef long long crm_bits __attribute__((vector_size(8 * CRM_VW)));
 #define CRM_PART(v, k) ((v)[k])
 #define CRM_CHOOSE(test, a, b) ((crm_vec)(((crm_bits)(test) & (crm_bits)(a)) | (~(crm_bits)(test) & (crm_bits)(b))))
 #else
+#if __GNUC__ == 12 && defined(__AVX512F__) /* it fuses as it vectorises complex products, despite -ffp-contract=off */
+#pragma GCC optimize("no-tree-loop-vectorize", "no-tree-slp-vectorize")
+#endif
 #define CRM_VW 1
 #define CRM_INLINE static __inline
 #define CRM_FLATTEN
