@@ -23,7 +23,7 @@ cdef int search(const GraphSearch *graph, const double *x, double span, double *
                 double *work) except -1 nogil:
     cdef Py_ssize_t n = graph.n
     cdef double *g = work + 3 * n
-    cdef Search q = Search(graph, work, x[n], between(x, NULL, n + 1), span, work + n, 0)
+    cdef Search q = Search(graph, work, x[n], between(x, NULL, n + 1), span, work + n, 0, 0.0)
     cdef bint smooth
     memcpy(work, x, n * sizeof(double))  # p may be x
     if finite(q.size):
@@ -131,7 +131,7 @@ cdef class Explorer:
     def value(self, t):
         """value($self, t)\n--\n\nf(t)."""
         cdef cnp.ndarray block = self.load(t, self.c.n)
-        cdef Search q = Search(&self.c, NULL, 0.0, 0.0, 0.0, <double *>block.data + self.c.n, 0)
+        cdef Search q = Search(&self.c, NULL, 0.0, 0.0, 0.0, <double *>block.data + self.c.n, 0, 0.0)
         cdef double found
         height(&q, <double *>block.data, &found)
         return found
@@ -140,7 +140,7 @@ cdef class Explorer:
         """slope($self, t, value, span)\n--\n\nThe gradient at t, where f is ``value``."""
         cdef cnp.ndarray block = self.load(t, 2 * self.c.n)
         cdef double *g = <double *>block.data + self.c.n
-        cdef Search q = Search(&self.c, NULL, 0.0, 0.0, span, g + self.c.n, 0)
+        cdef Search q = Search(&self.c, NULL, 0.0, 0.0, span, g + self.c.n, 0, 0.0)
         slopes(&q, <double *>block.data, value, 0.0, g)
         return self.point(g)
 

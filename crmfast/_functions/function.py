@@ -1,13 +1,13 @@
 """The caller's real functions and gradients, in Python or compiled, as kernels and their twins call them."""
 
 import ctypes
-import math
-import operator
-from functools import cache
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from crmfast._functions.errors import Listener, means_undefined, overhear, raised_by
 from crmfast._runtime.kernel import Borrowed
 from crmfast._util import checks
 from crmfast._util.layout import Layout, Misfit
@@ -39,39 +39,21 @@ def real(name: str, value: object) -> float:
     return float(held.item())
 
 
-def _wording(error: Exception) -> tuple[type, str]:
-    return type(error), str(error).partition(", got")[0]
-
-
-@cache
-def _arithmetic_errors() -> set[tuple[type, str]]:
-    """What Python raises where NumPy gives NaN or an infinity. The words vary by version, so they are provoked."""
-    calls: list[tuple[Any, ...]] = [
-        (math.sqrt, -1.0), (math.log, 0.0), (math.log1p, -1.0), (math.acos, 2.0), (math.acosh, 0.0), (math.atanh, 1.0),
-        (math.pow, -1.0, 0.5), (math.exp, 1e3), (operator.truediv, 1.0, 0.0), (pow, 0.0, -1.0), (pow, 1e300, 2.0),
-    ]  # fmt: skip
-    found = set()
-    for function, *arguments in calls:
-        try:
-            function(*arguments)
-        except (ArithmeticError, ValueError) as error:
-            found.add(_wording(error))
-    return found
-
-
 class Function:
     """A function for points of one layout, which is None if it takes a float. ``source`` may be None too.
 
-    A ``partial`` function is called at points of a search's choosing, so Python's arithmetic errors count as NaN.
+    A ``partial`` function is called at points of a search's choosing, so an error that `means_undefined` counts as NaN.
     A kernel takes ``table`` as a `Callee`. A twin calls ``value`` or ``gradient``.
     """
 
-    __slots__ = ("address", "data", "kind", "layout", "name", "partial", "source")
+    __slots__ = ("address", "data", "is_gradient", "kind", "layout", "name", "partial", "source")
+    listener = Listener  # for the core, which imports nothing
 
     def __init__(
         self, name: str, source: Any, layout: Layout | None, *, gradient: bool = False, partial: bool = False
     ) -> None:
         self.name, self.source, self.layout, self.partial, self.address, self.data = name, source, layout, partial, 0, 0
+        self.is_gradient = gradient
         found = check(name, source, gradient=gradient) if source is not None else None
         if found is None:
             self.kind = ABSENT if source is None else ON_FLOAT if layout is None else ON_ARRAY
@@ -94,7 +76,8 @@ class Function:
         layout = self.layout
         direct = layout is None or (len(layout.shape) == 1 and not layout.is_complex)
         address = id(self.source) if self.is_python else self.address
-        return Borrowed(np.array([self.kind, direct, address, self.data, id(self)], np.uintp))
+        doubtful = "numba" in sys.modules  # a bare pointer does not tell whether it is a cfunc's
+        return Borrowed(np.array([self.kind, direct, doubtful, address, self.data, id(self)], np.uintp))
 
     def shaped(self, flat: Array) -> Any:
         return float(flat[0]) if self.layout is None else self.layout.points(flat)
@@ -115,16 +98,22 @@ class Function:
         return layout.flat(held)
 
     def is_undefined(self, error: Exception) -> bool:
-        return self.partial and _wording(error) in _arithmetic_errors()
+        """Differences take a gradient's place in silence, so an error that it raises on purpose is passed on."""
+        is_meant = self.is_gradient and raised_by(error) is getattr(self.source, "__code__", self)
+        return self.partial and not is_meant and means_undefined(error)
 
     def insist(self, flat: Any) -> None:
         """Let any error at this point through. For a function that was finite nowhere, it may say why."""
-        if self.is_python:
-            self.source(self.shaped(np.array(flat, np.float64, ndmin=1)))
+        self._call(np.array(flat, np.float64, ndmin=1))
 
-    def _python(self, point: Array, undefined: Any) -> Any:
-        try:
+    def _call(self, point: Array) -> Any:
+        if self.is_python:
             return self.source(self.shaped(point))
+        return self._compiled(*((point[0],) if self.kind < C_ARRAY else (point.size, point.ctypes.data)))
+
+    def _attempt(self, undefined: Any, call: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return call(*arguments)
         except (ArithmeticError, ValueError) as error:
             if not self.is_undefined(error):
                 raise
@@ -135,22 +124,19 @@ class Function:
 
     def _compiled(self, *arguments: Any) -> Any:
         types = list(_SIGNATURES.values())[self.kind - C_FLOAT]
-        return ctypes.PYFUNCTYPE(*types)(self.address)(*(*arguments, self.data)[: len(types) - 1])
+        return overhear(ctypes.PYFUNCTYPE(*types)(self.address), *(*arguments, self.data)[: len(types) - 1])
 
     def value(self, flat: Any) -> np.float64:
-        point = np.array(flat, np.float64, ndmin=1)
-        if self.is_python:
-            return np.float64(self.number(self._python(point, np.nan)))
-        return np.float64(self._compiled(*((point[0],) if self.kind < C_ARRAY else (point.size, point.ctypes.data))))
+        return np.float64(self.number(self._attempt(np.nan, self._call, np.array(flat, np.float64, ndmin=1))))
 
     def gradient(self, flat: Any) -> Array:
         point = np.array(flat, np.float64, ndmin=1)
         if self.is_python:
-            return self.entries(self._python(point, self.shaped(point * np.nan))).copy()
+            return self.entries(self._attempt(self.shaped(point * np.nan), self._call, point)).copy()
         if self.kind != C_GRADIENT:
             return np.array([self.value(point)])
         out = np.full_like(point, np.nan)
-        code = self._compiled(point.ctypes.data, out.ctypes.data, point.size)
+        code = self._attempt(1, self._compiled, point.ctypes.data, out.ctypes.data, point.size)
         if code < 0:
             raise self.failure(code)
         return out * np.nan if code else out

@@ -93,8 +93,8 @@ class Graph(Set):
 
     A point's last entry is its height. f gets a float if there is one variable, else an array, and returns NaN or an
     infinity where the graph has no point. Without the derivative or gradient ``df``, differences stand in for it.
-    Python's own arithmetic errors, such as those of ``math.log(0)`` and ``1.0 / 0``, count as NaN unless f is finite
-    nowhere. Other exceptions reach the caller.
+    An ``ArithmeticError`` or a domain error of ``math``, as from ``1 / 0`` or ``math.log(0)``, counts as NaN unless f
+    is finite nowhere. Other exceptions reach the caller.
 
     The projection compares the local minima of distance, with kinks, cusps and ends. It samples f around the point as
     far as the distance found, in one variable with no gap wider than ``1 / samples`` of that window, and more finely

@@ -4,7 +4,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 
 from crmfast._simd.calls cimport ABSENT, Callee, differentiate, evaluate
-from crmfast._simd.vector cimport EPSILON, inverse_power, moderate
+from crmfast._simd.vector cimport EPSILON, inverse_power, moderate, seconds
 
 cdef extern from *:
     const double STEEPEST "0x1p500"  # stands for an infinite slope
@@ -27,7 +27,8 @@ ctypedef struct Search:  # for the point (s, z)
     double z, size
     double span  # the least step that differences start from
     double *spare  # room for 2 n numbers, of which only `passes` needs the second half
-    Py_ssize_t effort  # since the last look at the signals
+    size_t calls  # of f
+    double due  # the time for the next look at the signals, or 0 before the clock is first read
 
 
 cdef inline bint finite(double value) noexcept nogil:
@@ -83,11 +84,12 @@ cdef inline double blur(double length) noexcept nogil:
 
 
 cdef inline int height(Search *q, const double *t, double *out) except -1 nogil:
-    q.effort += q.graph.n
-    if q.effort > 1 << 16:
-        q.effort = 0
-        with gil:
-            PyErr_CheckSignals()
+    q.calls += 1
+    if q.calls % 16 == 0 and (now := seconds()) > q.due:
+        if q.due:
+            with gil:
+                PyErr_CheckSignals()
+        q.due = now + 0.05
     return evaluate(&q.graph.f, t, q.graph.n, q.spare, out)
 
 
