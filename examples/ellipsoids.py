@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import argparse
 import itertools
+import sys
 
 import numpy as np
 
@@ -50,14 +51,18 @@ def main() -> None:
     parser.add_argument("--sets", type=int, nargs="+", default=[5, 10, 20, 50], help="ellipsoids in a problem")
     parser.add_argument("--draws", type=int, default=10, help="problems of each size")
     parser.add_argument("--seed", type=int, default=0)
+    sys.stdout.reconfigure(errors="backslashreplace")  # the help is not all ASCII
     options = parser.parse_args()
     if min(options.dimensions) < 1 or min(options.sets) < 3 or options.draws < 1 or options.seed < 0:
         parser.error("it takes positive dimensions and draws, three or more sets, and a seed of 0 or more")
 
     rng, counts = np.random.default_rng(options.seed), []
-    for n, m, _ in itertools.product(options.dimensions, options.sets, range(options.draws)):
-        forms = list(zip(*(random_ellipsoid(rng, n) for _ in range(m)), strict=True))
-        counts.append([steps(sets, n, method) for method in ("crm", "map") for sets in forms])
+    try:
+        for n, m, _ in itertools.product(options.dimensions, options.sets, range(options.draws)):
+            forms = list(zip(*(random_ellipsoid(rng, n) for _ in range(m)), strict=True))
+            counts.append([steps(sets, n, method) for method in ("crm", "map") for sets in forms])
+    except (MemoryError, OverflowError, ValueError) as error:
+        parser.error(f"these sizes are too large: {error}")
 
     print(f"Steps on {len(counts)} problems\n{'':6}{'mean':>8}{'published':>11}{'least':>7}{'most':>7}")
     for (name, published), column in zip(PUBLISHED.items(), np.transpose(counts), strict=True):

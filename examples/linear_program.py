@@ -4,15 +4,18 @@
     python examples/linear_program.py --form polyhedron afiro.mps
 
 It needs highspy, the extra "lp", to read the files. The exit status is 0 if every file got a point that violates
-nothing by more than 1e-6 in the file's own units, 1 if one did not, and 2 if one could not be read.
+nothing by more than 1e-6 in the file's own units, 1 if one did not, and 2 if one could not be read, or not
+all of it. Bounds of 1e30 or more count as infinite.
 """
 
 from __future__ import annotations
 
 import argparse
-import shutil
+import gzip
+import re
 import sys
 import tempfile
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +24,10 @@ import numpy as np
 import crmfast as cf
 
 ALLOWED = 1e-6
+SECTIONS = "NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ", "QMATRIX", "QSECTION", "ENDATA"
+FIELDS = (1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, None)  # of a line in the fixed format
+NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([de][-+]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
+HARMLESS = re.compile("inconsistent bounds|with spaces|fixed format|Hessian|cost.*[Ii]nfinit")  # among HiGHS's warnings
 
 
 class Constraints(NamedTuple):
@@ -29,6 +36,7 @@ class Constraints(NamedTuple):
     row_upper: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    is_relaxed: bool = False  # the file has integer variables
 
     def violation(self, x: np.ndarray) -> float:
         rows = self.matrix @ x
@@ -36,32 +44,74 @@ class Constraints(NamedTuple):
         return float(np.concatenate(excesses).max(initial=0))
 
 
+def check_mps(text: str, is_fixed: bool) -> None:
+    """HiGHS takes a missing number for 0 and an unknown name in BOUNDS for a new column, and says nothing."""
+    section, seen, rows, columns = "", set(), set(), set()
+    for number, line in enumerate(text.splitlines(), 1):
+        words = line.split()
+        if not words or line[0] in "*\x1a" or "'MARKER'" in line:
+            continue
+        if section == "ENDATA":
+            raise ValueError(f"line {number} comes after ENDATA")
+        if words[0].upper() in SECTIONS and (len(words) == 1 or words[0] in ("NAME", "QSECTION")):
+            seen.add(section := words[0].upper())
+            continue
+        if is_fixed:  # names may hold spaces
+            words = [word for first, end in FIELDS if (word := line[first:end].strip())]
+        if section == "ROWS":
+            rows.add(words[-1])
+        elif section == "BOUNDS":
+            name, *values = (words[1:] if columns.intersection(words[1:2]) else words[2:]) or words[-1:]
+            if name not in columns:
+                raise ValueError(f"line {number} bounds {name!r}, which is not in COLUMNS")
+            if not (values or words[0] in ("FR", "MI", "PL", "BV")) or not NUMBER.fullmatch(" ".join(values) or "0"):
+                raise ValueError(f"line {number} must give one number as the bound of {name!r}")
+        elif section in ("COLUMNS", "RHS", "RANGES"):
+            if section == "COLUMNS":
+                columns.add(words[0])
+            pairs = words[1:] if section == "COLUMNS" or len(words) % 2 else words
+            names, values = pairs[::2], pairs[1::2]
+            if len(pairs) not in (2, 4) or not rows.issuperset(names) or not all(map(NUMBER.fullmatch, values)):
+                raise ValueError(f"line {number} is {line.strip()!r}, but must pair names from ROWS with numbers")
+    if "RHS" not in seen and any(name.upper().startswith("RHS") for name in columns):
+        raise ValueError("it has a column named like a right-hand side, but no line RHS to begin that section")
+
+
 def read(path: Path) -> Constraints:
     import highspy
 
     if not path.is_file():
         raise OSError("there is no such file")
+    name, raw = path.name.lower(), path.read_bytes()
+    text = (gzip.decompress(raw) if name.endswith(".gz") else raw).decode("utf-8-sig", "backslashreplace")
+    kind = "lp" if name.removesuffix(".gz").endswith(".lp") else "mps"
     highs, notes = highspy.Highs(), []
-    highs.setOptionValue("log_to_console", False)
+    if not hasattr(highs, "cbLogging"):
+        raise ImportError("highspy is too old")
+    for option, value in (("log_to_console", False), ("small_matrix_value", 1e-12), ("infinite_bound", 1e30)):
+        highs.setOptionValue(option, value)
     highs.cbLogging.subscribe(lambda event: notes.append(event.message.strip()))
     with tempfile.TemporaryDirectory() as folder:  # HiGHS goes by the suffix, and Netlib's files have none
-        known = path.suffix.lower() in (".mps", ".lp", ".gz")
-        status = highs.readModel(str(path if known else shutil.copyfile(path, Path(folder, "model.mps"))))
-    notes = [note for note in notes if note.startswith(("WARNING", "ERROR"))]
-    # HiGHS skips an entry with a misspelt name, and the problem would be another one.
-    if status == highspy.HighsStatus.kError or any("not defined" in note for note in notes):
-        raise OSError("; ".join(notes) or "HiGHS finds no linear program in it")
+        (copy := Path(folder, f"model.{kind}")).write_bytes(text.encode())
+        status = highs.readModel(str(copy))
+    notes = [note.replace(str(copy), path.name) for note in notes if note.startswith(("WARNING", "ERROR"))]
+    # HiGHS mostly warns of an entry that it has skipped, and the problem would be another one.
+    if status == highspy.HighsStatus.kError or not all(map(HARMLESS.search, notes)):
+        raise ValueError("; ".join(notes) or "HiGHS finds no linear program in it")
     if not highs.getNumCol() or not highs.getNumRow():
-        raise OSError("HiGHS finds no linear program with rows and columns in it")
+        raise ValueError("HiGHS finds no linear program with rows and columns in it")
+    if kind == "mps":
+        check_mps(text, any("fixed format" in note for note in notes))
     lp = highs.getLp()
-    if any(kind != highspy.HighsVarType.kContinuous for kind in lp.integrality_):
+    if is_relaxed := any(sort != highspy.HighsVarType.kContinuous for sort in lp.integrality_):
         notes.append("WARNING: its integer and semi-continuous variables are taken as continuous within their bounds")
     for note in notes:
         print(f"{path}: {note}", file=sys.stderr)
     columns = np.repeat(np.arange(lp.num_col_), np.diff(lp.a_matrix_.start_))
     matrix = np.zeros((lp.num_row_, lp.num_col_))
     matrix[lp.a_matrix_.index_, columns] = lp.a_matrix_.value_
-    return Constraints(matrix, *map(np.array, (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_)))
+    bounds = map(np.array, (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_))
+    return Constraints(matrix, *bounds, is_relaxed)
 
 
 def by_slack(lp: Constraints, max_iter: int) -> tuple[np.ndarray, cf.Result]:
@@ -90,18 +140,19 @@ FORMS = {"slack": by_slack, "polyhedron": by_polyhedron}
 def report(path: Path, form: str, max_iter: int) -> int:
     try:
         lp = read(path)
-    except OSError as error:
+    except (OSError, ValueError, EOFError, MemoryError, zlib.error) as error:
         print(f"{path}: cannot be read: {error}", file=sys.stderr)
         return 2
     try:
         x, result = FORMS[form](lp, max_iter)
-    except ValueError as error:  # crossed bounds, for instance
+    except (ValueError, MemoryError) as error:  # crossed bounds, for instance
         print(f"{path.stem}: FAILED, no point found: {error}")
         return 1
     violation = lp.violation(x)
     found = result.converged and violation <= ALLOWED
+    success = "feasible point found" + (" for the continuous relaxation" if lp.is_relaxed else "")
     print(
-        f"{path.stem}: {'feasible point found' if found else 'FAILED, no point found'}; "
+        f"{path.stem}: {success if found else 'FAILED, no point found'}; "
         f"{lp.matrix.shape[0]} x {lp.matrix.shape[1]}, {result.status} after {result.iterations} steps, "
         f"largest violation {violation:.1e}"
     )
@@ -114,10 +165,13 @@ def main() -> int:
     parser.add_argument("--form", choices=FORMS, default="slack", help="how to pose the problem as sets")
     parser.add_argument("--max-iter", type=int, default=10_000, help="the most steps for each file")
     arguments = parser.parse_args()
+    if arguments.max_iter < 0:
+        parser.error("--max-iter must be 0 or more")
+    sys.stdout.reconfigure(errors="backslashreplace")  # a file's name may not fit the encoding of a pipe
     try:
         return max([report(path, arguments.form, arguments.max_iter) for path in arguments.paths])
-    except ModuleNotFoundError as error:
-        parser.exit(2, f'this example needs {error.name}: run `pip install ".[lp]"` in a clone of crmfast\n')
+    except ImportError:
+        parser.exit(2, 'this example needs highspy 1.8 or later: run `pip install ".[lp]"` in a clone of crmfast\n')
 
 
 if __name__ == "__main__":

@@ -1,13 +1,20 @@
 """Draw one step of CRM and one of Douglas-Rachford, for the manual's introduction."""
 
 import argparse
+import sys
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.patches import Circle
 
 import crmfast as cf
+
+try:
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Circle
+except ImportError:
+    if __name__ != "__main__":
+        raise
+    sys.exit('this example needs matplotlib: run `pip install ".[plot]"` in a clone of crmfast')
 
 BLUE, GREEN, RED, AMBER, GREY = "#1f4e79", "#2a9d8f", "#d1495b", "#b87a00", "#555555"
 
@@ -52,8 +59,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, default=Path("figures"), help="where the PNG file goes")
     folder = parser.parse_args().folder
-    folder.mkdir(parents=True, exist_ok=True)
-    draw().savefig(folder / "circumcenter.png", dpi=100)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        draw().savefig(folder / "circumcenter.png", dpi=100)
+    except OSError as error:
+        parser.error(f"cannot write the figure: {error}")
+    sys.stdout.reconfigure(errors="backslashreplace")  # the folder's name may not fit the encoding of a pipe
     print("The figure is in", folder)
 
 

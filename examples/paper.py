@@ -4,13 +4,20 @@ from __future__ import annotations
 
 import argparse
 import math
+import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 import crmfast as cf
 from crmfast import plot
+
+try:
+    import matplotlib.pyplot as plt
+except ImportError:
+    if __name__ != "__main__":
+        raise
+    sys.exit('this example needs matplotlib: run `pip install ".[plot]"` in a clone of crmfast')
 
 AXIS = cf.Hyperplane([0, 1], 0)
 METHODS = {"CRM": cf.CRM(), "L_T": cf.LT(), "DR": cf.DR(), "alternating": cf.MAP()}
@@ -201,13 +208,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, default=Path("figures"), help="where the PNG files go")
     folder = parser.parse_args().folder
-    folder.mkdir(parents=True, exist_ok=True)
+    sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows has no √
     plt.switch_backend("Agg")
     plt.rcParams.update({"font.size": 9, "legend.fontsize": 8})
-    for draw in (trajectory, operator, graphs, rates, spheres, boundary_value, basins):
-        draw()
-        plt.savefig(folder / f"{draw.__name__}.png", dpi=100)
-        plt.close()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for draw in (trajectory, operator, graphs, rates, spheres, boundary_value, basins):
+            draw()
+            plt.savefig(folder / f"{draw.__name__}.png", dpi=100)
+            plt.close()
+    except OSError as error:
+        parser.error(f"cannot write: {error}")
     print("The figures are in", folder)
 
 

@@ -19,12 +19,17 @@ import crmfast as cf
 
 def read_intensities(path: Path) -> np.ndarray:
     """A file holds the left half of a square. The middle column is zero, and I[p, q] = I[-p, -q] gives the rest."""
-    left = np.loadtxt(path, ndmin=2, encoding="utf-8-sig")
+    lines = path.read_text("utf-8-sig").splitlines()
+    if not any(line.partition("#")[0].strip() for line in lines):
+        raise ValueError(f"{path} holds no numbers")
+    left = np.loadtxt(lines, ndmin=2)
     if len(left) != 2 * left.shape[1]:
         raise ValueError(f"{path} holds a table of shape {left.shape}; it must have twice as many rows as columns")
     if len(wrong := np.argwhere(~np.isfinite(left) | (left < 0))):
         row, column = wrong[0]
         raise ValueError(f"{path} holds {left[row, column]} in row {row + 1}; intensities are finite and not negative")
+    if not left.ravel()[1:].any():
+        raise ValueError(f"{path} holds only zeros, so there is no image to find")
     return np.hstack([left, np.zeros((len(left), 1)), left[-np.arange(len(left)), :0:-1]])
 
 
@@ -65,6 +70,8 @@ def main() -> None:
         parser.error("--atoms, --starts and --max-iter must be at least 1")
     try:
         intensities = read_intensities(options.path)
+        if 8 * atoms >= intensities.size:  # then any image would pass for a solution
+            raise ValueError(f"{atoms} atoms of 8 pixels each would fill the image, which has {intensities.size}")
         make_sets(intensities, atoms)[1].project(intensities)  # refuses a first column that is not symmetric
     except (OSError, ValueError) as error:
         parser.error(str(error))

@@ -28,8 +28,14 @@ def main() -> None:
     for name, default in (("draws", 20), ("rows", 64), ("columns", 256), ("nonzeros", 12)):
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
+    sizes = options.rows, options.columns, options.nonzeros
+    if min(options.draws, options.rows, options.columns) < 1 or not 0 <= options.nonzeros <= options.columns:
+        parser.error("--draws, --rows and --columns must be at least 1, and --nonzeros from 0 to --columns")
     for method in ("auto", "dr", "crm", "map"):
-        runs = [recover(method, seed, options.rows, options.columns, options.nonzeros) for seed in range(options.draws)]
+        try:
+            runs = [recover(method, seed, *sizes) for seed in range(options.draws)]
+        except (MemoryError, ValueError) as error:
+            parser.error(f"these sizes cannot be run: {error}")
         steps = [count for count in runs if count is not None]
         median = f", in a median of {np.median(steps):g} steps" if steps else ""
         print(f"{method:>4} recovers {len(steps)} of {options.draws}{median}")

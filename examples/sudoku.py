@@ -38,7 +38,12 @@ def main() -> None:
     puzzle = options.puzzle.replace(".", "0")
     if len(puzzle) != 81 or not puzzle.isdecimal():
         parser.error("puzzle must be 81 digits")
-    grid, result = solve(puzzle, options.method, options.seed)
+    if options.seed < 0:
+        parser.error("--seed must be 0 or more")
+    try:
+        grid, result = solve(puzzle, options.method, options.seed)
+    except ValueError as error:  # an unknown method, or one that does not suit these sets
+        parser.error(str(error))
     if not result.converged:
         raise SystemExit(f"no solution found: {result.status} after {result.iterations} steps")
     print(*(grid[row : row + 9] for row in range(0, 81, 9)), f"solved in {result.iterations} steps", sep="\n")

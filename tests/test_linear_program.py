@@ -1,5 +1,6 @@
 """examples/linear_program.py, on Netlib's problems and on files of our own."""
 
+import gzip
 import re
 
 import pytest
@@ -63,6 +64,14 @@ def test_missing_and_unreadable_files_are_explained(tmp_path):
         ("tiny", "", "", 0, ""),
         ("tiny.mps", "y low", "y lwo", 2, "lwo"),
         ("tiny.mps", "rhs low", "rhs lwo", 2, "lwo"),
+        ("tiny.mps", "ENDATA", "BOUNDS\n UP bound xx 3\nENDATA", 2, "'xx', which is not in COLUMNS"),
+        ("tiny.mps", "ENDATA", "BOUNDS\n UP bound x 3\n UP bound x 2\nENDATA", 2, "duplicate"),
+        ("tiny.mps", "ENDATA", "ENDATA\nBOUNDS\n UP bound x 3", 2, "after ENDATA"),
+        ("tiny.mps", "low 3", "low 3,5", 2, "3,5"),
+        ("tiny.mps", "high 4", "high", 2, "cannot be read"),
+        ("tiny.mps", "RHS\n", "", 2, "no line RHS"),
+        ("tiny.mps", "x low 1", "x low 1e-14", 2, "1e-14"),
+        ("tiny.mps.gz", "", "", 2, "gzip"),
         ("tiny.mps", "ENDATA", "BOUNDS\n BV bound x\nENDATA", 0, "taken as continuous"),
     ],
 )
@@ -70,3 +79,14 @@ def test_no_part_of_a_file_is_dropped_in_silence(tmp_path, name, old, new, code,
     (tmp_path / name).write_text(TINY.format(4).replace(old, new))
     done = run(tmp_path / name)
     assert done.returncode == code and (words in done.stderr if words else not done.stderr)
+
+
+def test_a_small_coefficient_counts(tmp_path):
+    text = TINY.format(4).replace("x low 1 high 1", "x high 1e-10").replace("ENDATA", "BOUNDS\n FX b x 1e12\nENDATA")
+    (tmp_path / "tiny.mps").write_text(text)
+    assert run(tmp_path / "tiny.mps").returncode == 1
+
+
+def test_a_compressed_file_with_any_name_is_reported_through_a_narrow_pipe(tmp_path):
+    (path := tmp_path / "λ.mps.gz").write_bytes(gzip.compress(TINY.format(4).encode()))
+    assert "feasible point found" in run_python("examples/linear_program.py", path, PYTHONIOENCODING="ascii")

@@ -1,10 +1,14 @@
 """Use the two extensions, and check them against crmfast's Python interface."""
 
-import downstream_c
-import downstream_cython
 import numpy as np
 
 import crmfast as cf
+
+try:
+    import downstream_c
+    import downstream_cython
+except ModuleNotFoundError:
+    raise SystemExit("build the extensions first: run `pip install --no-build-isolation .` in this folder") from None
 
 sets = [downstream_c.at_least(0.5), cf.Sphere([0, 0], 1)]
 converged, x, iterations = downstream_c.solve_in_plane(sets, (3.0, -1.0))
