@@ -11,8 +11,7 @@ from crmfast._solve.single import solve
 from crmfast._util import checks
 from crmfast._util.types import Array
 from crmfast.methods import COMPARED, read_methods
-from crmfast.sets._custom import is_projection
-from crmfast.sets._reading import read_sets
+from crmfast.sets._reading import is_polyhedron, is_set, read_sets
 
 COLUMNS = "problem", "start", "method", "steps", "projections", "seconds", "success", "status", "residual"
 
@@ -52,23 +51,26 @@ def compare(
     return table
 
 
-def _is_set(thing: object) -> bool:
-    return isinstance(thing, Set) or is_projection(thing) or hasattr(thing, "lb") or hasattr(thing, "user_data")
+def _is_pair(problem: object) -> bool:
+    """Whether it is ``(sets, starts)``, where one polyhedron may stand for the sets."""
+    if not isinstance(problem, (tuple, list)) or len(problem) != 2:
+        return False
+    return not is_set(problem[1] if is_polyhedron(problem[0]) else problem[0])
 
 
 def _name_problems(problems: Any) -> Mapping[Any, Any]:
-    if hasattr(problems, "sets") and not isinstance(problems, Set):
+    if is_polyhedron(problems) or (hasattr(problems, "sets") and not isinstance(problems, Set)):
         return {0: problems}
     if not isinstance(problems, Iterable) or isinstance(problems, str):
         raise TypeError(f"problems must be a list or a dict of problems, not a {type(problems).__name__}")
     named = problems if isinstance(problems, Mapping) else dict(enumerate(problems))
     if not named:
         raise ValueError("problems is empty; give at least one")
-    return {0: list(named.values())} if named is not problems and all(map(_is_set, named.values())) else named
+    return {0: list(named.values())} if named is not problems and all(map(is_set, named.values())) else named
 
 
 def _read_problem(name: Any, problem: Any, starts: Any) -> tuple[list[Set], Array]:
-    if isinstance(problem, (tuple, list)) and len(problem) == 2 and not _is_set(problem[0]):
+    if _is_pair(problem):
         problem, starts = problem
     elif isinstance(starts, Mapping):
         starts = starts.get(name)

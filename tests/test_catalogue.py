@@ -242,3 +242,23 @@ def test_compiled_transform_gives_the_same_bits_on_every_instruction_set():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("x", [[-3, -1, 1], [-3, 0, -0.0], [3, -1, -0.0], [0, -0.0, 2], [-3 + 1j, -1 - 1j], [-0.0, 0]])
+def test_the_twin_of_the_cone_has_its_signed_zeros(x):
+    cone = cf.SecondOrderCone()
+    assert cf.reference.project(cone, x).tobytes() == cone.project(x).tobytes()
+
+
+@pytest.mark.parametrize("shape", [(64, 64), (15, 12), (100,)])
+def test_moduli_in_single_precision_are_symmetric_enough(shape):
+    image = np.random.default_rng(0).random(shape, np.float32)
+    moduli = abs(fftn(image, norm="ortho")) * (1 + 2e-7 * draw(shape)).astype(np.float32)
+    assert_allclose(cf.FourierMagnitudes(moduli).project(image), image, atol=1e-5, rtol=0)
+
+
+def test_opposite_moduli_are_averaged_up_to_a_limit():
+    found = cf.FourierMagnitudes([10, 1, 1 + 9e-5]).project([1, 2, 4])
+    assert_allclose(abs(fftn(found, norm="ortho")), [10, 1 + 4.5e-5, 1 + 4.5e-5], rtol=1e-13)
+    with pytest.raises(ValueError, match="symmetric"):
+        cf.FourierMagnitudes([10, 1, 1 + 11e-5]).project([1, 2, 4])

@@ -86,6 +86,15 @@ def test_reference_and_pickle_project_alike(case):
         assert_array_equal(copy.project(x), shape.project(x))
 
 
+@cases(lambda case: not case.tolerance)
+def test_the_reference_gives_zeros_the_same_signs(case):
+    shape, rng = case.set, np.random.default_rng(0)
+    for values in ([0.0, -0.0], [0.0, -0.0, 1.0, -1.0], [-3.0, -1.0, -0.0, 0.5, 3.0]) * 3:
+        x = rng.choice(values, (*case.shape, 2))
+        x = (x.view(complex) if case.is_complex else x)[..., 0]
+        assert cf.reference.project(shape, x).tobytes() == shape.project(x).tobytes()
+
+
 @cases()
 def test_sets_are_immutable_and_readable(case):
     shape = case.set

@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 import tracemalloc
-from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -296,3 +296,32 @@ def test_a_missing_extra_names_its_command(monkeypatch, package, extra, call):
         monkeypatch.setitem(sys.modules, name, None)  # which makes its import fail
     with pytest.raises(ImportError, match=rf'`pip install {package}`, or `pip install "\.\[{extra}\]"`'):
         call()
+
+
+class Choosy(Executor):
+    """Runs a task at once. Like loky's it takes functions that pickle does not, but not everything."""
+
+    def submit(self, function, *arguments):
+        future = Future()
+        try:
+            pytest.importorskip("cloudpickle").dumps(arguments)
+            future.set_result(function(*arguments))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+@pytest.mark.parametrize("error", [FileNotFoundError("table.pickle"), pickle.PicklingError("cannot serialize")])
+def test_the_error_of_a_projection_is_not_blamed_on_pickling(error):
+    def project(x):
+        raise error
+
+    with pytest.raises(type(error)) as caught:
+        cf.solve_batch([project, SETS[1]], STARTS, executor=Choosy())
+    assert caught.value is error
+
+
+def test_the_executor_itself_judges_which_set_cannot_be_sent():
+    lock = threading.Lock()
+    with pytest.raises(TypeError, match=r"sets\[1\], the Custom, cannot be pickled"):
+        cf.solve_batch([lambda x: x, lambda x: lock and x], STARTS, executor=Choosy())

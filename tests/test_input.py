@@ -1,6 +1,8 @@
 """Input as people have it gives the result of a clean array, and bad input a clear error."""
 
+from collections import deque
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -161,3 +163,35 @@ def test_a_set_cannot_be_made_again_while_it_is_in_use():
 def test_an_unknown_instruction_set_is_refused():
     done = run_code("import crmfast", check=False, CRMFAST_ISA="mmx")
     assert "CRMFAST_ISA is 'mmx'" in done.stderr and ", ".join(cf.build_info()["isas"]) in done.stderr
+
+
+@pytest.mark.parametrize("gather", [list, tuple, deque, lambda rows: [rows], lambda rows: list(map(list, rows))])
+def test_masked_entries_are_found_within_sequences(gather):
+    rows = [np.ma.masked_equal([1.0, 2.0], -9), np.ma.masked_equal([3.0, -9.0], -9)]
+    ball = cf.Ball(0, 1)
+    for use in (ball.project, partial(cf.Affine, rhs=1), cf.Polyhedron, partial(cf.solve_batch, [ball, ball])):
+        with pytest.raises(ValueError, match="has masked entries"):
+            use(gather(rows))
+    assert_array_equal(cf.Box(0, 9).project(gather(rows[:1])).ravel(), [1, 2])
+
+
+@pytest.mark.parametrize("kind", ["coo", "csr", "csc"])
+def test_a_boolean_entry_that_is_stored_twice_is_true(kind):
+    sparse = pytest.importorskip("scipy.sparse")
+    places = {"coo": [([0, 0, 0], [0, 0, 1])], "csr": [[0, 0, 1], [0, 3]], "csc": [[0, 0, 0], [0, 2, 3]]}[kind]
+    matrix = getattr(sparse, f"{kind}_array")(([True] * 3, *places), shape=(1, 2))
+    for made in (cf.Affine(matrix, 1), cf.Polyhedron(matrix, 1)):
+        assert made.matrix.toarray().tolist() == [[1, 1]]
+    assert matrix.nnz == 3
+
+
+@pytest.mark.parametrize("theirs", [False, True])
+def test_one_polyhedron_stands_for_a_list_of_it(theirs):
+    one = (pytest.importorskip("scipy.optimize").LinearConstraint if theirs else cf.Polyhedron)([[1, 1], [1, -1]], 0, 1)
+    for run in (cf.solve, cf.nearest, cf.reference.solve, cf.reference.nearest):
+        assert_same_result(run(one, [3, 1]), run([one], [3, 1]))
+    assert_same_result(cf.solve_batch(one, [[3, 1]])[0], cf.solve([one], [3, 1]))
+    for run in (cf.iterate, cf.reference.iterate):
+        assert_array_equal(run(one, [3, 1], 2), run([one], [3, 1], 2))
+    for posed in ((one, [3, 1]), ({"one": one}, [3, 1]), ([(one, [3, 1])], None)):
+        assert cf.compare(*posed, ["auto"])["success"] == [True]

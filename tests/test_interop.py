@@ -175,3 +175,33 @@ def test_suppy_projections_are_sets_unless_relaxed(sp):
     for relaxed in sp.BallProjection(center, 2, relaxation=0.01), to_suppy(cf.Ball(center, 2), relaxation=0.01):
         with pytest.raises(ValueError, match="relaxation=0.01, so it is no projection"):
             cf.solve([relaxed, cf.Box(0, 1)], np.ones(6))
+
+
+def assert_refused(thing, words):
+    for use in (lambda: cf.solve([cf.Box(0, 1), thing], [1, 1]), lambda: cf.Union([cf.Box(0, 1), thing])):
+        with pytest.raises(TypeError, match=rf"sets\[1\] is a.*{words}"):
+            use()
+    with pytest.raises(TypeError, match="project"):
+        cf.Custom(thing)
+
+
+@pytest.mark.parametrize(("module", "name"), [("scipy.sparse.linalg", "aslinearoperator"), ("pylops", "MatrixMult")])
+def test_a_linear_operator_is_no_set(module, name):
+    operator = getattr(pytest.importorskip(module), name)(np.diag([1.0, 0.0]))
+    assert_refused(operator, "linear operator")
+    assert_refused(np.eye(2), "must be a set")
+    assert cf.solve([cf.Box(0, 1), lambda x: operator @ x], [1, 1]).converged
+
+
+def test_a_step_of_suppy_is_no_set(sp):
+    feasibility, discs = pytest.importorskip("suppy.feasibility"), [sp.BallProjection(center, 1)] * 2
+    for algorithm in (
+        sp.SequentialProjection(discs),
+        sp.SimultaneousProjection(discs),
+        feasibility.SequentialAMSHalfspace(matrix, data),
+        type("Mine", (feasibility.KaczmarzMethod,), {})(matrix, data),
+    ):
+        assert_refused(algorithm, "one sweep")
+        assert_refused(algorithm.project, "one sweep")
+    assert_refused(sp.SubgradientProjection(np.sum, np.ones_like), "Sublevel")
+    assert_refused(sp.WeightedBoxProjection(np.zeros(2), np.ones(2), np.ones(2)), "Box")

@@ -1,5 +1,7 @@
 """What the plots draw."""
 
+import ctypes
+
 import numpy as np
 import pytest
 
@@ -122,7 +124,7 @@ def test_bad_arguments(function, arguments, words):
 
 @pytest.mark.slow
 def test_the_papers_figures_are_redrawn(tmp_path):
-    printed = run_python("examples/paper.py", tmp_path / "new", PYTHONUTF8="1")
+    printed = run_python("examples/paper.py", tmp_path / "new", PYTHONIOENCODING="ascii")
     assert len(list((tmp_path / "new").glob("*.png"))) == 7
     assert "CRM 2/3, L_T 2/3, DR 17/37, alternating 9/19, Newton 6/7" in printed and "y1 = -0.86157002" in printed
 
@@ -144,3 +146,29 @@ def test_basins_takes_the_sets_anywhere(ax):
         drawn = plot.basins(*arguments, ax=Figure().subplots())
         np.testing.assert_array_equal(drawn.images[0].get_array(), wanted)
         assert len(drawn.lines) == len(ax.lines)
+
+
+def kinds_of_sets():
+    optimize = pytest.importorskip("scipy.optimize")
+    square = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_void_p)(lambda t, data: t * t - 1)
+    return {
+        "scipy": [optimize.LinearConstraint([[1, 2]], 0, 1), optimize.Bounds(0, 1)],
+        "one polyhedron": cf.Polyhedron([[1, 1], [1, -1]], 0, 1),
+        "compiled graph": [cf.Graph(square), SETS[1]],
+        "empty polyhedron": [cf.Polyhedron([[1, 0], [-1, 0]], upper=-1), SETS[1]],
+        "empty intersection": [cf.Intersection([cf.Ball(0, 1), cf.Box(2, 3)]), SETS[1]],
+        "iterator": iter(SETS),
+    }
+
+
+@pytest.mark.parametrize(
+    "kind", ["scipy", "one polyhedron", "compiled graph", "empty polyhedron", "empty intersection", "iterator"]
+)
+def test_plots_take_what_solve_takes(kind):
+    errors, path, colours = Figure().subplots(3)
+    plot.convergence(kinds_of_sets()[kind], START, methods=["crm", "dr"], ax=errors)
+    run = cf.solve(kinds_of_sets()[kind], START, method="dr", history=True)
+    np.testing.assert_array_equal(errors.lines[1].get_ydata(), run.history.residuals)
+    plot.trajectory(kinds_of_sets()[kind], START, ax=path)
+    assert path.lines[-1].get_xydata()[0].tolist() == START
+    assert plot.basins(kinds_of_sets()[kind], GRID, ax=colours).images[0].get_array().shape == (8, 12, 3)

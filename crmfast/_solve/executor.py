@@ -2,10 +2,10 @@
 
 import pickle
 import queue
-import sys
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,7 @@ def count_workers(executor: Any) -> int:
     return count if isinstance(count, int) and count > 0 else max(isa.cores(), 16)
 
 
-def blame_a_set(sets: Sequence[object], error: Exception, dumps: Callable[[object], bytes]) -> None:
+def blame_a_set(sets: Sequence[object], error: Exception, dumps: Callable[[object], object]) -> None:
     """Raise an error that names the first set that does not pickle, if there is one."""
     for index, entry in enumerate(sets):
         try:
@@ -93,6 +93,27 @@ def next_done(done: queue.SimpleQueue[Future[Any]]) -> Future[Any]:
             continue
 
 
+def send(executor: Any, thing: object) -> None:
+    """Hand something to a worker, or raise what the executor raises for it."""
+    done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+    executor.submit(callable, thing).add_done_callback(done.put)
+    next_done(done).result()
+
+
+def is_working(executor: Any) -> bool:
+    try:
+        send(executor, None)
+    except Exception:
+        return False
+    return True
+
+
+def withdraw(parcel: Parcel, futures: Iterable[Future[Any]]) -> None:
+    parcel.withdrawn = True
+    for future in futures:
+        future.cancel()
+
+
 def spread(
     executor: Any, job: Job, sets: Sequence[object], starts: Array, most: int, deliver: Callable[[int, Any], None]
 ) -> None:
@@ -114,12 +135,10 @@ def spread(
                 future = next_done(done)
                 deliver(flying.pop(future), future.result())
     except Exception as error:
+        withdraw(parcel, flying)
         is_ours = isinstance(executor, (ThreadPoolExecutor, ProcessPoolExecutor))
-        if not is_ours and any(word in repr(error).lower() for word in ("pickl", "serializ")):
-            best = sys.modules.get("cloudpickle", pickle) if hasattr(executor, "_client") else pickle
-            blame_a_set(sets, error, best.dumps)
+        if not is_ours and any(word in repr(error).lower() for word in ("pickl", "serializ")) and is_working(executor):
+            blame_a_set(sets, error, partial(send, executor))  # the words may as well be those of a projection
         raise
     finally:
-        parcel.withdrawn = True
-        for future in flying:
-            future.cancel()
+        withdraw(parcel, flying)

@@ -11,6 +11,7 @@ from libc.string cimport memcpy
 
 import operator
 import sys
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -54,8 +55,23 @@ cpdef cnp.ndarray numbers(name, value):
     return convert(name, value)
 
 
+cdef bint has_masked(value, int levels) except -1:
+    """NumPy drops the masks of arrays that it finds within a sequence, so look there too."""
+    if PyFloat_Check(value) or PyLong_CheckExact(value) or cnp.PyArray_CheckExact(value):
+        return False
+    if type(value) is not list and type(value) is not tuple:
+        if isinstance(value, (np.generic, complex, str, bytes, memoryview)):
+            return False
+        if not isinstance(value, Sequence):
+            return np.ma.is_masked(value)
+    for entry in value if levels else ():
+        if has_masked(entry, levels - 1):
+            return True
+    return False
+
+
 cdef cnp.ndarray convert(name, value):
-    if "numpy.ma" in sys.modules and np.ma.is_masked(value):
+    if "numpy.ma" in sys.modules and has_masked(value, 64):  # the most axes that an array can have
         raise ValueError(f"{name} has masked entries; fill them or leave them out")
     try:
         raw = np.asarray(value)

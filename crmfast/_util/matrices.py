@@ -39,6 +39,8 @@ def read_matrix(value: Any, what: str, *, real: bool = False) -> Matrix:
     matrix = _compress(matrix)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
+    if value.dtype.kind == "b":
+        matrix.data[:] = 1  # True + True is True
     if not (finite := np.isfinite(matrix.data)).all():
         at = int(np.argmin(finite))
         place = f"matrix[{np.searchsorted(matrix.indptr, at, 'right') - 1}, {matrix.indices[at]}]"

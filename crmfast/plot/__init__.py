@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence, ValuesView
 from typing import Any
 
 import numpy as np
 
 from crmfast._runtime.history import History
-from crmfast._runtime.objects import Method, Set
+from crmfast._runtime.objects import Method, Set, kernels_of
 from crmfast._runtime.result import Result
 from crmfast._solve.batch import solve_batch
 from crmfast._solve.batch_result import BatchResult
 from crmfast._solve.single import iterate, solve
 from crmfast._util import checks, extras
+from crmfast._util.layout import Layout
 from crmfast._util.types import Array, ArrayLike
 from crmfast.methods import COMPARED, read_methods
 from crmfast.plot import _outline
-from crmfast.sets._reading import read_sets
+from crmfast.sets._reading import is_polyhedron, is_set, read_sets
 
 __all__ = ["basins", "convergence", "performance_profile", "trajectory"]
 
@@ -83,7 +85,7 @@ def convergence(
     """
     if against not in ("steps", "projections"):
         raise ValueError(f"against is {against!r}; choose 'steps' or 'projections'")
-    if _are_sets(runs):
+    if _are_sets(runs := _listed(runs)):
         runs, solution = _solve_by_each(runs, solution, methods), None
     elif methods is not None:
         raise TypeError("methods is for convergence(sets, x0); name finished runs with labels")
@@ -130,9 +132,20 @@ def _errors(run: Any, target: Array | None) -> Array:
     return np.asarray(np.hypot.reduce(np.abs(rows - target), axis=tuple(range(1, rows.ndim)), initial=0.0))
 
 
+def _listed(thing: Any) -> Any:
+    """Any other collection that may hold sets as a list, which can be looked into and used more than once."""
+    holds_objects = isinstance(thing, np.ndarray) and thing.dtype == object and thing.ndim == 1
+    return list(thing) if holds_objects or isinstance(thing, (Iterator, ValuesView, deque)) else thing
+
+
 def _are_sets(thing: Any) -> bool:
-    entries = thing if isinstance(thing, (list, tuple)) else [thing]
-    return any(callable(entry) or hasattr(entry, "project") or hasattr(entry, "prox") for entry in entries)
+    return is_set(thing) or (isinstance(thing, (list, tuple)) and any(map(is_set, thing)))
+
+
+def _sets_to_draw(sets: Any) -> list[Set]:
+    listed = [] if sets is None else read_sets([sets] if is_set(sets) else sets)
+    kernels_of(listed, Layout((2,)), "a point of the picture")
+    return listed
 
 
 def trajectory(
@@ -150,23 +163,24 @@ def trajectory(
 
     ``run`` is a `Result` with a history, a `History`, an array of iterates, a dict of these by label, or a start, from
     which ``method`` is run. ``run`` and ``sets`` may come in either order. ``steps`` is how many to draw: by default
-    all, or 10 from a start. ``limits`` is ``(left, right, bottom, top)``. Reflections are drawn for two sets.
+    all, or 10 from a start. ``limits`` is ``(left, right, bottom, top)``. Reflections are drawn for two sets,
+    unless one is a `Polyhedron`.
     """
+    run, sets = _listed(run), _listed(sets)
     if _are_sets(run):
         run, sets = sets, run
-    sets = [] if sets is None else read_sets([sets] if isinstance(sets, Set) else sets)
     steps = None if steps is None else checks.integer("steps", steps)
     paths = []
     for label, entry in _labelled("run", run, None, 1):
         path = checks.numbers("run", getattr(entry, "iterates", entry))
-        if path.shape == (2,) and sets:
+        if path.shape == (2,) and sets is not None:
             path = iterate(sets, path, 10 if steps is None else steps, method=method)
         if path.ndim != 2 or path.shape[1] != 2 or path.dtype.kind == "c" or not np.isfinite(path[:1]).any():
             raise ValueError(f"run has iterates of shape {path.shape}; a trajectory needs real points in 2 dimensions")
         paths.append((label, path[np.isfinite(path).all(axis=1)][: None if steps is None else steps + 1]))
-    for entry in sets:
-        entry.project(paths[0][1][0])  # so that a set of another dimension is an error
-    bounces = [_bounces(sets, path) if len(sets) == 2 and (reflections or circles) else [] for _, path in paths]
+    sets = _sets_to_draw(sets)
+    is_pair = len(sets) == 2 and not any(map(is_polyhedron, sets))  # each row of a polyhedron counts as a set
+    bounces = [_bounces(sets, path) if is_pair and (reflections or circles) else [] for _, path in paths]
     shown = [path for _, path in paths] + [corners for some in bounces for corners in some if reflections]
     lower, upper = _view(sets, shown) if limits is None else _read_limits(limits)
 
@@ -189,13 +203,13 @@ def trajectory(
 
 def _bounces(sets: Sequence[Set], path: Array) -> list[Array]:
     """x, R_A x and R_B R_A x for the first steps; more would only be a blur."""
-    reflected = [(x, sets[0].reflect(x)) for x in path[:-1][:30]]
-    return [np.array([x, r, sets[1].reflect(r)]) for x, r in reflected if np.isfinite(r).all()]
+    reflected = [(x, _outline.ask(sets[0], "reflect", x)) for x in path[:-1][:30]]
+    return [np.array([x, r, _outline.ask(sets[1], "reflect", r)]) for x, r in reflected if np.isfinite(r).all()]
 
 
 def _view(sets: Sequence[Set], shown: list[Array]) -> tuple[Array, Array]:
     """Corners around these points, the nearest point of each set, and the closed curves that are not far larger."""
-    points = np.vstack([*shown, *(entry.project(shown[0][-1]) for entry in sets)])
+    points = np.vstack([*shown, *(_outline.ask(entry, "project", shown[0][-1]) for entry in sets)])
     points = points[np.isfinite(points).all(axis=1)]
     extent = np.ptp(points, axis=0).max()
     curves = [curve for curve in map(_outline.closed_curve, sets) if curve is not None]
@@ -228,6 +242,7 @@ def basins(
     Starts that form a grid make an image, and others dots. Answers within ``tolerance`` are one solution (by default a
     thousandth of the picture); more than ten are coloured by their direction from their mean. ``sets`` are drawn too.
     """
+    batch, starts, sets = map(_listed, (batch, starts, sets))
     if isinstance(sets, BatchResult):
         batch, sets = sets, batch
     elif isinstance(starts, BatchResult):
@@ -265,7 +280,7 @@ def basins(
     else:
         ax.scatter(*points.T, c=colors, s=np.clip(1e5 / len(points), 0.5, 30), linewidths=0, rasterized=True)
     lower, upper = np.array([ax.get_xlim(), ax.get_ylim()]).T
-    for entry in [] if sets is None else read_sets(sets):
+    for entry in _sets_to_draw(sets):
         _outline.draw(ax, entry, lower, upper, "black", None)
     ax.plot(*solutions.T, "o", markerfacecolor="white", markeredgecolor="black", zorder=3)
     ax.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), aspect="equal")

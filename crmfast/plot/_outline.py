@@ -4,15 +4,28 @@ from typing import Any
 
 import numpy as np
 
+from crmfast._functions.graph import explorer
 from crmfast._runtime.objects import Set
 from crmfast._util.types import Array
 from crmfast.sets._flat import Hyperplane
+from crmfast.sets._nesting import Composite
+from crmfast.sets._reading import is_polyhedron
 
 SHADE = 0.13  # the opacity of a solid's inside
 
 
 def _kind(shape: Set) -> str:
     return type(shape).__name__ if type(shape).__module__ == "crmfast" else ""
+
+
+def ask(shape: Set, method: str, x: Array) -> Array:
+    """What ``project`` or ``reflect`` gives for x, or NaN if the set is empty: a run on it can still be drawn."""
+    try:
+        return np.asarray(getattr(shape, method)(x))
+    except ValueError:
+        if not (isinstance(shape, Composite) or is_polyhedron(shape)):
+            raise
+    return np.full(2, np.nan)
 
 
 def closed_curve(shape: Set) -> Array | None:
@@ -51,11 +64,11 @@ def draw(ax: Any, shape: Set, lower: Array, upper: Array, color: str, label: str
         if not shape.is_affine:
             depth = 1 + np.hypot(*(foot - middle)) / across
             ax.fill(*np.vstack([ends, ends[::-1] - depth * normal]).T, color=color, alpha=SHADE, linewidth=0)
-    elif _kind(shape) == "Graph" and callable(entry.f) and not hasattr(entry.f, "ctypes"):
+    elif _kind(shape) == "Graph":
         ends = np.ravel([-np.inf, np.inf] if entry.domain is None else entry.domain)
         left, right = np.clip([lower[0], upper[0]], *ends)
-        t = np.linspace(left, right, 1001)
-        ax.plot(t, [_height(entry.f, value) for value in t.tolist()], **style)
+        t, f = np.linspace(left, right, 1001), explorer(entry.f, None, None, entry.samples, None).value
+        ax.plot(t, [_height(f, value) for value in t.tolist()], **style)
     else:
         edge, inside = _trace(shape, lower, upper)
         sparse = len(np.unique(np.round(edge * (1000 / across)), axis=0)) < 100  # isolated points need larger dots
@@ -68,19 +81,21 @@ def draw(ax: Any, shape: Set, lower: Array, upper: Array, color: str, label: str
 def _height(f: Any, t: float) -> float:
     try:
         with np.errstate(all="ignore"):
-            return float(np.real_if_close(f(t)))
-    except (ArithmeticError, ValueError):  # outside the domain
+            return float(f(t))
+    except (TypeError, ValueError):  # the picture may reach where the run did not, and f be complex there or refuse
         return np.nan
 
 
 def _trace(shape: Set, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Points of the set's edge, and an image of its inside. Only cells beside the edge are split and projected."""
     inside, wanted = np.zeros((16, 16), bool), np.ones((16, 16), bool)
+    if isinstance(shape, Composite) and np.isnan(ask(shape, "project", lower)).any():  # each failure takes long
+        return np.empty((0, 2)), inside
     for _ in range(5):
         inside, wanted = (image.repeat(2, axis=0).repeat(2, axis=1) for image in (inside, wanted))
         cell = (upper - lower) / len(inside)
         centers = lower + cell * (np.argwhere(wanted) + 0.5)
-        nearest = np.reshape([shape.project(center) for center in centers], (-1, 2))
+        nearest = np.reshape([ask(shape, "project", center) for center in centers], (-1, 2))
         apart = np.hypot(*(nearest - centers).T) / np.hypot(*cell)
         beside = (apart > 1e-6) & (apart < 1)
         inside[wanted], wanted[wanted.copy()] = apart <= 1e-6, beside

@@ -14,14 +14,14 @@ def project_second_order_cone(x: Vector, head: int) -> Projection:
     tail = np.concatenate([np.zeros(head), x[head:]])
     height, width = x[0], norm(tail)
     if width <= height:
-        p, d = tail, 0 * tail
-        p[0], d[0] = height, 0 * height
+        top, rise, ratio, stretch = height, 0.0, 1.0, 0.0
     elif width <= -height:
-        p, d = 0 * tail, -x
+        top, rise, ratio, stretch = 0.0, -height, 0.0, -1.0
     else:
         top, rise = 0.5 * width + 0.5 * height, 0.5 * width - 0.5 * height
-        p, d = top / width * tail, -rise / width * tail
-        p[0], d[0] = top, rise
+        ratio, stretch = top / width, -rise / width
+    p, d = ratio * tail + 0.0, stretch * tail + 0.0  # adding 0 turns -0 into 0
+    p[0], d[0] = top, rise + 0.0 * top
     d[1:head] = -x[1:head]
     return p, d, norm(d)
 

@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
+from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,13 @@ from crmfast._util.types import Array, Projection, Vector
 UNKNOWN_COST = 2e4  # makes the loop look at the clock every few steps
 # Called with the GIL held, so that an exception which the function sets is raised.
 _NATIVE = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_void_p)
+_SUPPY_STEPS = {  # the base classes in SupPy whose ``project`` is no projection: what it is, and what to do instead
+    "ProjectionMethod": ("one sweep of an algorithm", "give its projections as separate sets"),
+    "MultiBallProjection": ("one sweep of an algorithm", "give each Ball as a set"),
+    "Feasibility": ("one sweep of an algorithm", "give its constraints as sets, such as a Polyhedron"),
+    "SubgradientProjection": ("a step towards the set", "give its function and gradient to Sublevel"),
+    "WeightedBoxProjection": ("a step towards the set", "give its bounds to Box"),
+}
 
 
 def project_python(x: Vector, project: Callable[[Vector], Vector]) -> Projection:
@@ -71,11 +79,10 @@ class Custom(Set):
     """
 
     def __init__(self, project: Any, *, convex: bool = False, affine: bool = False) -> None:
+        refuse_lookalike("project", project)
         self._native = native("project", project, [PROJECTION])
         if self._native is None and not is_projection(project):
             raise TypeError(f"project must be callable, or have a method project or prox; {project!r} is neither")
-        if is_suppy(project) and project.relaxation != 1:  # its step would pass for the distance to the set
-            raise ValueError(f"project has relaxation={project.relaxation}, so it is no projection; give it 1")
         convex, affine = checks.flag("convex", convex), checks.flag("affine", affine)
         self.is_convex, self.is_affine, self._source = convex or affine, affine, project
         self._define(project=project, convex=convex, affine=affine)
@@ -96,5 +103,22 @@ def is_projection(thing: object) -> bool:
     return not isinstance(thing, type) and (callable(thing) or hasattr(thing, "project") or hasattr(thing, "prox"))
 
 
-def is_suppy(thing: object) -> bool:
-    return hasattr(thing, "proximity") and hasattr(thing, "relaxation")
+def refuse_lookalike(name: str, thing: Any) -> None:
+    """Raise an error for what looks like a projection but is none: its step would pass for a distance."""
+    if isinstance(thing, (FunctionType, type)):
+        return
+    if hasattr(thing, "matvec") and not (hasattr(thing, "project") or hasattr(thing, "prox")):
+        raise TypeError(
+            f"{name} is a linear operator, not a projection; give Affine(matrix, rhs) for the set matrix @ x == rhs, "
+            "or lambda x: operator @ x if it is an orthogonal projector"
+        )
+    owner: Any = thing.__self__ if isinstance(thing, MethodType) and thing.__name__ in ("project", "step") else thing
+    if not (hasattr(owner, "proximity") and hasattr(owner, "relaxation")):
+        return
+    for base in type(owner).__mro__:
+        if base.__module__.startswith("suppy.") and base.__name__ in _SUPPY_STEPS:
+            step, cure = _SUPPY_STEPS[base.__name__]
+            if base.__name__ != "WeightedBoxProjection" or np.any(owner.weights != 1):
+                raise TypeError(f"{name} is a {type(owner).__name__}, whose project is only {step}; {cure}")
+    if owner.relaxation != 1:
+        raise ValueError(f"{name} has relaxation={owner.relaxation}, so it is no projection; give it 1")

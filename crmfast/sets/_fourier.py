@@ -16,9 +16,7 @@ from crmfast.sets._custom import flat_python_kernel
 from crmfast.sets._entrywise import read_mask, read_moduli
 
 UNKNOWN = -1.0
-ROUNDING = 1e-10  # of the largest modulus: generous, as a far larger one that is unknown also left its rounding
-
-
+ROUNDING = 1e-5  # of the largest modulus: a transform in single precision leaves some 1e-7
 NOISE = 2.0**-51  # a coefficient up to this times the point's norm has no phase but what rounding gave it
 
 
@@ -79,7 +77,7 @@ class FourierMagnitudes(Set):
 
     The projection keeps each phase and resets the modulus; a coefficient that is zero up to rounding becomes positive.
     Real points stay real. Their moduli at k and -k are equal, so knowing one fixes the other. Two that differ are
-    averaged if by at most 1e-10 of the largest, and else are an error. Unknown moduli are ignored and may be NaN.
+    averaged if by at most 1e-5 of the largest, and else are an error. Unknown moduli are ignored and may be NaN.
     """
 
     moduli: Array
