@@ -1,12 +1,16 @@
-"""Dense linear algebra for constructors, safe at any scale."""
+"""Linear algebra for constructors, safe at any scale."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from crmfast._util.layout import safe_norm
-from crmfast._util.sums import EPSILON
-from crmfast._util.types import Array
+from crmfast._util import matrices
+from crmfast._util.matrices import Matrix
+from crmfast._util.sums import EPSILON, total
+from crmfast._util.types import Array, Vector
+
+LEVELS = 1e-12  # the relative error that a right side may have
+ROUNDING = 2.0**-44  # of a sum, relative to its terms, with room for that of the unknowns
 
 
 def unit_rows(rows: Array, levels: Array | float = 0.0) -> tuple[Array, Array]:
@@ -26,17 +30,58 @@ def check_levels(levels: Array) -> Array:
     return levels
 
 
-def check_missed(missed: float, levels: Array, point: Array, zero_rows: Array | np.bool_) -> None:
-    """Refuse equations with unit rows that their least-squares ``point`` misses by more than rounding explains."""
-    if not missed <= 1e-12 * (safe_norm(levels) + safe_norm(point)) or levels[zero_rows].any():
-        raise ValueError(
-            "matrix and rhs contradict each other: the equations are inconsistent, and no x has matrix @ x == rhs"
-        )
+def tolerances(levels: Array, terms: Array) -> Array:
+    """What each equation may be missed by, given the sum of the moduli of its terms. No units can change a verdict."""
+    allowed: Array = LEVELS * np.abs(levels) + ROUNDING * terms
+    return allowed
 
 
-def realify(matrix: Array) -> Array:
+def unmet(rows: Matrix, levels: Array, point: Array) -> Array:
+    """The numbers of the equations, dense or sparse, that a point misses by more than that."""
+    misses = np.abs(rows @ point - levels)
+    met = misses <= LEVELS * np.abs(levels)
+    if np.count_nonzero(met) < len(met):
+        met = misses <= tolerances(levels, abs(rows) @ np.abs(point))
+    missed: Array = (~met).nonzero()[0]
+    return missed
+
+
+def contradiction() -> ValueError:
+    return ValueError(
+        "matrix and rhs contradict each other: the equations are inconsistent, and no x has matrix @ x == rhs"
+    )
+
+
+def ill_conditioned(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is too ill-conditioned: its rows are so nearly dependent that float64 cannot find the set; leave out "
+        "rows that nearly follow from others, or choose unknowns of similar size that are less alike in effect"
+    )
+
+
+def realify(matrix: Matrix) -> Matrix:
     """The real matrix that acts on interleaved real and imaginary parts as ``matrix`` does on complex vectors."""
+    if matrices.is_sparse(matrix):
+        from scipy import sparse
+
+        real, imag = (matrices.with_data(matrix, part.copy()) for part in (matrix.data.real, matrix.data.imag))
+        matrix = sparse.csr_array(sparse.kron(real, np.eye(2), "csr") + sparse.kron(imag, [[0, -1], [1, 0]], "csr"))
+        matrix.eliminate_zeros()
+        return matrix
     return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0.0, -1.0], [1.0, 0.0]])
+
+
+def lengths(rows: Array) -> Vector:
+    """The norm of each row, whose bits do not depend on the other rows."""
+    top = np.frexp(np.abs(rows).max(axis=1, initial=0))[1]
+    rows = np.ldexp(rows, -top[:, None])
+    found: Vector = np.ldexp(np.sqrt(total(rows * rows)), top)
+    return found
+
+
+def rank_of(values: Array, shape: tuple[int, ...], margin: float = 1.0) -> int:
+    """The number of singular values that rounding does not explain."""
+    return int(np.count_nonzero(values > margin * 4 * EPSILON * max(shape) * values[0]))
 
 
 class Factors(NamedTuple):
@@ -48,13 +93,22 @@ class Factors(NamedTuple):
     complement: Array | None
 
     @property
+    def fewer_rows(self) -> Array:
+        return self.basis if self.complement is None else self.complement
+
+    @property
     def condition(self) -> float:
         return float(self.values[0] / self.values[-1]) if self.values.size else 0.0
+
+    @property
+    def blur(self) -> float:
+        """A kernel's ``condition``. LAPACK's iteration stops up to a hundred roundings short of the true vectors."""
+        return self.condition + 7 * (self.values.size > 1)
 
 
 def factor(rows: Array) -> Factors:
     """The singular value decomposition of unit rows, without the values that rounding explains."""
     m, n = rows.shape
     left, values, right = np.linalg.svd(rows, full_matrices=n // 2 < m < n)
-    rank = int((values > 4 * EPSILON * max(m, n) * values[0]).sum())
+    rank = rank_of(values, rows.shape)
     return Factors(left[:, :rank], values[:rank], right[:rank], right[rank:] if rank > n // 2 else None)

@@ -1,17 +1,23 @@
 """Affine sets, given by equations or by directions."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
-from crmfast._util import checks, linear, matrices
+from crmfast._util import checks, echelon, linear, matrices
 from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.sums import deliver, in_turn, norm, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
+
+if TYPE_CHECKING:
+    from crmfast.sets._sparse_equations import OnlyPoint
+
+WELL_CONDITIONED = 100  # up to this condition number, factors in working precision meet the default tolerance
 
 
 def _combine(weights: Vector, rows: Vector) -> Vector:
@@ -29,21 +35,68 @@ def project_affine(x: Vector, rows: Vector, count: int, levels: Vector) -> Proje
     return x + d, d, norm(d)
 
 
-def _dense_kernel(layout: Layout, factors: linear.Factors, rows_span: bool, point: Array) -> Kernel:
-    """Project through the rows along the set or those across it, whichever are fewer."""
-    rows = factors.basis if factors.complement is None else factors.complement
+def _kernel_of(layout: Layout, rows: Array, along: bool, point: Array, condition: float, far: float = 0.0) -> Kernel:
+    """The set through ``point`` with these orthonormal rows along it, or else across it.
+
+    ``far`` is how far along the set the point lies from 0. That is a lever for the errors of the rows.
+    """
     products = rows @ point
     twin: Callable[..., Projection]
-    if rows_span == (factors.complement is None):
+    if along:
         kind, twin, anchor = Kind.SUBSPACE, project_subspace, point - products @ rows
     else:
         kind, twin, anchor = Kind.AFFINE, project_affine, products
-    cost = (4.0 * len(rows) + 20) * layout.n + 200
-    size = safe_norm(point)
+    cost, size = (4.0 * len(rows) + 20) * layout.n + 200, safe_norm(point) + 2 * condition * far
     return Kernel(
-        kind, twin, layout, rows, len(rows), anchor,
-        cost=cost, condition=factors.condition, size=size, thread_splittable=True,
-    )  # fmt: skip
+        kind, twin, layout, rows, len(rows), anchor, cost=cost, condition=condition, size=size, thread_splittable=True
+    )
+
+
+def _is_plain(matrix: Array, factors: linear.Factors) -> bool:
+    """Whether the singular value decomposition is accurate, and has the rank that any units would give."""
+    if factors.condition > WELL_CONDITIONED:
+        return False
+    rank = len(factors.values)
+    return rank in (0, min(matrix.shape)) or not echelon.hides_rank(matrix, rank)
+
+
+def _equations_kernel(layout: Layout, matrix: Array, rhs: Array) -> Kernel:
+    rows, levels = linear.unit_rows(matrix, rhs)
+    linear.check_levels(levels)
+    factors = linear.factor(rows)
+    is_redundant = len(factors.values) < len(rows)
+    if is_redundant and rhs[~matrix.any(axis=1)].any():
+        raise linear.contradiction()
+    if _is_plain(matrix, factors):
+        point = levels @ factors.left / factors.values @ factors.basis
+        missed = linear.unmet(rows, levels, point)
+        # With 0 on its right, all terms of an equation may be 0 but for rounding. Then only the norm can judge it.
+        if not missed.size or not (
+            levels[missed].any()
+            or safe_norm(rows[missed] @ point) > linear.ROUNDING * safe_norm(point)
+            or (is_redundant and echelon.has_mixed_units(matrix))
+        ):
+            return _kernel_of(layout, factors.fewer_rows, factors.complement is not None, point, factors.blur)
+    return _form_kernel(layout, echelon.reduce(matrix, rhs, "matrix", factors))
+
+
+def _form_kernel(layout: Layout, form: "echelon.Echelon | OnlyPoint") -> Kernel:
+    return _kernel_of(layout, form.rows, not form.across, form.point, form.condition())
+
+
+def _measured(shape: Set, layout: Layout, points: Array, prepare: Callable[[], Callable[[Array], Vector]]) -> Vector:
+    """Bounds on the distances, from a function that is prepared once and takes a few points at a time."""
+    key = "complex distances" if layout.is_complex else "distances"
+    bounds, step = np.empty(len(points)), max(matrices.STRETCH // layout.n, 1)
+    if (distances := shape._derived_data.get(key)) is None:
+        try:
+            distances = shape._derived_data[key] = prepare()
+        except ValueError:
+            return np.full(len(points), np.inf)
+    with np.errstate(all="ignore"):
+        for first in range(0, len(points), step):
+            bounds[first : first + step] = distances(points[first : first + step])
+    return np.where(np.isnan(bounds), np.inf, bounds)
 
 
 def transposed(fits: bool, name: str) -> str:
@@ -74,17 +127,39 @@ class Subspace(Set):
             hint = transposed(self.basis.T.shape[1:] == layout.shape, "basis")
             raise Misfit(f"the rows of its basis have shape {self.basis.shape[1:]}{hint}")
         layout.fit("basis", self.basis[0])
+        rows, point = self._flat_data(layout)
+        factors = linear.factor(linear.unit_rows(rows)[0])
+        if _is_plain(rows, factors):
+            rows, along, condition = factors.fewer_rows, factors.complement is None, factors.blur
+        else:
+            form = echelon.reduce(rows, np.zeros(len(rows)), "basis", factors)
+            rows, along, condition = form.rows, form.across, form.condition()
+        products = rows @ point
+        far = safe_norm(products if along else point - products @ rows)
+        return _kernel_of(layout, rows, along, point, condition, far)
+
+    def _flat_data(self, layout: Layout) -> tuple[Array, Vector]:
         rows = self.basis.reshape(len(self.basis), -1)
-        rows = linear.realify(rows.conj()) if layout.is_complex else rows
         point = layout.fit("point", np.zeros(()) if self.point is None else self.point)
-        return _dense_kernel(layout, linear.factor(linear.unit_rows(rows)[0]), True, point)
+        return linear.realify(rows.conj()) if layout.is_complex else rows, point
+
+    def _measure(self, layout: Layout, points: Array) -> Vector:
+        """Tight upper bounds on the distances from flat points to the exact set."""
+
+        def prepare() -> Callable[[Array], Vector]:
+            rows, point = self._flat_data(layout)
+            if not rows.any():
+                return lambda points: 1.001 * linear.lengths(points - point)
+            return partial(echelon.reduce(rows, np.zeros(len(rows)), "basis").distances_to_span, origin=point)
+
+        return _measured(self, layout, points, prepare)
 
 
 @public
 class Affine(Set):
     """The points with ``matrix @ x.ravel() == rhs``. Rows may depend on each other, but not contradict.
 
-    The matrix is dense, or a SciPy sparse one, which is factored and never made dense.
+    The matrix is dense, or a SciPy sparse one, which is factored as it is unless it is small and ill-conditioned.
     """
 
     matrix: Any
@@ -107,15 +182,34 @@ class Affine(Set):
             raise Misfit("its matrix is complex, so the point must be complex too")
         if not layout.is_vector:  # every shape shares one factorisation
             return self._kernel(Layout((n,), layout.is_complex))
-        rhs = Layout((m,), layout.is_complex).fit("rhs", self.rhs)
-        if matrices.is_sparse(self.matrix):
-            from crmfast.sets._sparse_affine import equations_kernel
+        matrix, rhs = self._flat_data(layout)
+        if not matrices.is_sparse(matrix):
+            return _equations_kernel(layout, matrix, rhs)
+        from crmfast.sets._sparse_affine import interruptibly
+        from crmfast.sets._sparse_equations import Equations, analyse
 
-            return equations_kernel(layout, self.matrix, rhs)
-        rows, levels = linear.unit_rows(linear.realify(self.matrix) if layout.is_complex else self.matrix, rhs)
-        linear.check_levels(levels)
-        factors = linear.factor(rows)
-        reached = levels @ factors.left
-        point = reached / factors.values @ factors.basis
-        linear.check_missed(safe_norm(levels - factors.left @ reached), levels, point, ~rows.any(axis=1))
-        return _dense_kernel(layout, factors, False, point)
+        def job() -> Kernel:
+            found = analyse(matrix, rhs)
+            return found.kernel(layout) if isinstance(found, Equations) else _form_kernel(layout, found)
+
+        return interruptibly(matrix.nnz, job)
+
+    def _flat_data(self, layout: Layout) -> tuple[matrices.Matrix, Vector]:
+        rhs = Layout(self.matrix.shape[:1], layout.is_complex).fit("rhs", self.rhs)
+        return linear.realify(self.matrix) if layout.is_complex else self.matrix, rhs
+
+    def _measure(self, layout: Layout, points: Array) -> Vector:
+        """Tight upper bounds on the distances from flat points to the exact set."""
+
+        def prepare() -> Callable[[Array], Vector]:
+            matrix, rhs = self._flat_data(layout)
+            if not abs(matrix).max():
+                return lambda points: np.zeros(len(points))
+            if not matrices.is_sparse(matrix):
+                return echelon.reduce(matrix, rhs, "matrix").distances
+            from crmfast.sets._sparse_affine import interruptibly
+            from crmfast.sets._sparse_equations import analyse
+
+            return interruptibly(matrix.nnz, lambda: analyse(matrix, rhs)).distances
+
+        return _measured(self, layout, points, prepare)
