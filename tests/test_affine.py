@@ -188,7 +188,7 @@ def test_a_cubic_passes_through_four_years(form):
     [
         ([[1e8, 1e-8], [1e8, 2e-8]], [2, 3], [1e-8, 1e8]),
         ([[1e8, 1e-8], [1e8, 2e-8]], [0, 0], [0, 0]),
-        ([[1e100, 1e-100], [1e100, 2e-100]], [2, 3], [1e-100, 1e100]),
+        ([[1e200, 1e-200], [1e200, 2e-200]], [2, 3], [1e-200, 1e200]),
         ([[1, 1], [0, 1]], [1e15 + 1, 1], [1e15, 1]),
         ([[1, 0], [1, 1], [0, 1], [0, 2]], [1e12, 1e12 + 0.1, 0.1, 0.2], [1e12, 0.1]),
         ([[1, 1], [0, 1], [0, 3]], [0.1, 0, 0], [0.1, 0]),
@@ -206,12 +206,25 @@ def test_a_large_equation_hides_no_contradiction(first, large, form):
         cf.Affine(form(np.array([*first, [0, 1], [0, 1]], float)), [*np.dot(first, [large, 1]), 1, 2])
 
 
+def test_rows_that_differ_by_a_rounding_are_not_simply_called_contradictory(form):
+    with pytest.raises(ValueError, match=r"contradict.*ill-conditioned"):
+        cf.Affine(form([[1, 1], [1, 1 + 2.0**-52]]), [1, 2])
+    assert_array_equal(cf.Affine(form([[1, 1], [1, 1 + 2.0**-49]]), [1, 2]).project([0, 0]), [1 - 2**49, 2**49])
+
+
+def test_a_blend_of_three_goods_converges(form):
+    matrix, rhs = np.array([[1, 1, 1], [1.02, 1.03, 1.05]]), np.array([10_000.0, 10_350])
+    result = cf.solve([cf.Box(0, np.inf), cf.Affine(form(matrix), rhs)], [0, 0, 0])
+    assert result.converged and ExactSet(matrix, rhs).distance(result.x) <= result.residual
+
+
 def test_a_subspace_in_mixed_units_is_the_whole_plane():
     assert_array_equal(cf.Subspace([[1e8, 1e-8], [1e8, 2e-8]]).project([3, 4]), [3, 4])
 
 
 def test_an_exact_solution_measures_as_one(form):
     straight = cf.Affine(form(np.diff(np.eye(100), 2, axis=0)), 0)
+    assert cf.solve([cf.Box(0, 10), straight], np.full(100, 5.0)).converged
     assert straight._measure(Layout((100,)), np.array([np.full(100, 5.0), np.arange(100.0)])).max() < 1e-18
 
 

@@ -281,6 +281,6 @@ def reduce(matrix: Array, rhs: Array, name: str, known: linear.Factors | None = 
             higher = next(_forms(scaled, rhs, range(int((visible > 1 / 16).sum()), rank, -1)[:2]), None)
             form = higher if higher is not None and higher.consistent else form
     if not form.consistent:
-        raise linear.contradiction() if is_singular else linear.ill_conditioned(name)
+        raise linear.contradiction(form.is_dependent) if is_singular else linear.ill_conditioned(name)
     linear.check_levels(form.point)
     return form

@@ -9,6 +9,7 @@ from crmfast._util.matrices import Matrix
 from crmfast._util.sums import EPSILON, total
 from crmfast._util.types import Array, Vector
 
+WELL_CONDITIONED = 100  # up to this condition number, factors in working precision meet the default tolerance
 LEVELS = 1e-12  # the relative error that a right side may have
 ROUNDING = 2.0**-44  # of a sum, relative to its terms, with room for that of the unknowns
 
@@ -46,9 +47,12 @@ def unmet(rows: Matrix, levels: Array, point: Array) -> Array:
     return missed
 
 
-def contradiction() -> ValueError:
+def contradiction(is_exact: bool = True) -> ValueError:
+    """``is_exact`` is false if the rows depend on each other only to within their rounding."""
+    doubt = "; if its rows differ on purpose in their last digits, matrix is too ill-conditioned for float64"
     return ValueError(
         "matrix and rhs contradict each other: the equations are inconsistent, and no x has matrix @ x == rhs"
+        + ("" if is_exact else doubt)
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from crmfast._util.types import Array
 
-MOST = 400  # an exponent, which leaves room for products of two
+MOST = 1000  # an exponent whose power of 2 is still a number
 FAR_BELOW = -(2**20)  # the exponent of 0
 
 

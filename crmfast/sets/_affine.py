@@ -17,8 +17,6 @@ from crmfast._util.types import Array, ArrayLike, Projection, Vector
 if TYPE_CHECKING:
     from crmfast.sets._sparse_equations import OnlyPoint
 
-WELL_CONDITIONED = 100  # up to this condition number, factors in working precision meet the default tolerance
-
 
 def _combine(weights: Vector, rows: Vector) -> Vector:
     return in_turn(weights[:, None] * rows) if len(rows) else np.zeros(rows.shape[1])
@@ -54,7 +52,7 @@ def _kernel_of(layout: Layout, rows: Array, along: bool, point: Array, condition
 
 def _is_plain(matrix: Array, factors: linear.Factors) -> bool:
     """Whether the singular value decomposition is accurate, and has the rank that any units would give."""
-    if factors.condition > WELL_CONDITIONED:
+    if factors.condition > linear.WELL_CONDITIONED:
         return False
     rank = len(factors.values)
     return rank in (0, min(matrix.shape)) or not echelon.hides_rank(matrix, rank)

@@ -148,8 +148,11 @@ class Triangles:
         sizes = np.array([matrix.shape[0], self.size, rounds, doubled])
         return *arrays, np.array([self.lu.perm_r, self.lu.perm_c]), sizes
 
-    def kernel(self, kind: Kind, layout: Layout, matrix: Matrix, rounds: int, *more: object, **options: Any) -> Kernel:
+    def kernel(
+        self, kind: Kind, layout: Layout, matrix: Matrix, rounds: int, *more: object, doubled: bool = False,
+        **options: Any,
+    ) -> Kernel:  # fmt: skip
         twin = project_sparse_graph if kind == Kind.SPARSE_GRAPH else project_sparse_affine
         cost = rounds * (12.0 * (self.lu.nnz + 2 * matrix.nnz) + 40.0 * (self.size + layout.n)) + 200
-        work, arguments = layout.n + 8 + self.size, self.arguments(matrix, rounds, doubled=len(more) > 1)
+        work, arguments = layout.n + 8 + self.size, self.arguments(matrix, rounds, doubled)
         return Kernel(kind, twin, layout, *arguments, *more, work=work, cost=cost, **options)

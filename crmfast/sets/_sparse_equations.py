@@ -16,7 +16,7 @@ from crmfast._util.types import Array, Vector
 from crmfast.sets._sparse_affine import Triangles, identity
 
 MOST_ROUNDS = 6  # of refinement
-WELL_CONDITIONED = 1000  # beyond this condition number, refinement is in doubled precision
+DOUBLED_FROM = 1000  # beyond this condition number, refinement is in doubled precision
 SMALL, LARGE = 10**5, 4 * 10**6  # rows times columns up to which a dense matrix is cheap, and is a last resort
 
 
@@ -107,7 +107,7 @@ class Equations:
         self.rows = matrices.with_data(matrix, self.matrix.data / matrices.spread(matrix, self.norms))
         self.rhs, self.levels = np.ldexp(rhs, -exponents), linear.check_levels(np.ldexp(rhs / self.norms, -exponents))
         self._factor()
-        if not self.is_independent and self._hides_rank():
+        if not self.is_independent and self._hides_rank(matrix):
             raise _Unsound
         self.point = self.inverse.refine(np.zeros(matrix.shape[1]), self.levels)[0]
         linear.check_levels(self.point)
@@ -137,9 +137,9 @@ class Equations:
                 return
         raise _Unsound
 
-    def _hides_rank(self) -> bool:
+    def _hides_rank(self, matrix: Matrix) -> bool:
         """Whether the factors take rows for dependent that other units of the columns tell apart."""
-        if not self.rows.nnz or np.ptp(columns := _entries(self.matrix).geometric()) <= 4:
+        if not self.rows.nnz or np.ptp(columns := _entries(matrix).geometric()) <= 4:
             return False
         x = np.ldexp(_random(len(columns)), columns)
         missed = self.inverse.reach(self.inverse.reach(self.rows @ x)[2])[2]
@@ -167,12 +167,13 @@ class Equations:
         x = np.zeros_like(self.point)
         for _ in range(self.rounds):
             x += self.inverse.times(self.levels - self.rows @ x)
-        return self.condition <= WELL_CONDITIONED and not self.levels[linear.unmet(self.rows, self.levels, x)].any()
+        missed = linear.unmet(self.rows, self.levels, x)
+        return self.condition <= linear.WELL_CONDITIONED and not self.levels[missed].any()
 
     def kernel(self, layout: Layout) -> Kernel:
         rounds, size = self.rounds, safe_norm(self.point)
         more: tuple[object, ...]
-        if self.condition > WELL_CONDITIONED:
+        if doubled := self.condition > DOUBLED_FROM:
             rounds = self._doubled_rounds()
             more = self.rhs, Borrowed(self.matrix.data), Borrowed(np.array([self.norms, self.unreachable]))
         else:
@@ -181,7 +182,7 @@ class Equations:
             size += max(drift / EPSILON - 4 * self.condition * size, 0) / 4
         condition = self.condition + matrices.summing_error(self.rows) + self.contraction**rounds / (16 * EPSILON)
         return self.inverse.triangles.kernel(
-            Kind.SPARSE_AFFINE, layout, self.rows, rounds, *more, condition=condition, size=size
+            Kind.SPARSE_AFFINE, layout, self.rows, rounds, *more, doubled=doubled, condition=condition, size=size
         )
 
     def _doubled_rounds(self) -> int:
