@@ -85,15 +85,15 @@ def read(path: Path) -> Constraints:
     name, raw = path.name.lower(), path.read_bytes()
     text = (gzip.decompress(raw) if name.endswith(".gz") else raw).decode("utf-8-sig", "backslashreplace")
     kind = "lp" if name.removesuffix(".gz").endswith(".lp") else "mps"
-    highs, notes = highspy.Highs(), []
-    if not hasattr(highs, "cbLogging"):
-        raise ImportError("highspy is too old")
+    highs = highspy.Highs()
     for option, value in (("log_to_console", False), ("small_matrix_value", 1e-12), ("infinite_bound", 1e30)):
         highs.setOptionValue(option, value)
-    highs.cbLogging.subscribe(lambda event: notes.append(event.message.strip()))
     with tempfile.TemporaryDirectory() as folder:  # HiGHS goes by the suffix, and Netlib's files have none
         (copy := Path(folder, f"model.{kind}")).write_bytes(text.encode())
+        highs.setOptionValue("log_file", str(log := Path(folder, "log")))
         status = highs.readModel(str(copy))
+        highs.setOptionValue("log_file", "")  # closes it
+        notes = log.read_text("utf-8", "replace").splitlines()
     notes = [note.replace(str(copy), path.name) for note in notes if note.startswith(("WARNING", "ERROR"))]
     # HiGHS mostly warns of an entry that it has skipped, and the problem would be another one.
     if status == highspy.HighsStatus.kError or not all(map(HARMLESS.search, notes)):
@@ -171,7 +171,7 @@ def main() -> int:
     try:
         return max([report(path, arguments.form, arguments.max_iter) for path in arguments.paths])
     except ImportError:
-        parser.exit(2, 'this example needs highspy 1.8 or later: run `pip install ".[lp]"` in a clone of crmfast\n')
+        parser.exit(2, 'this example needs highspy: run `pip install ".[lp]"` in a clone of crmfast\n')
 
 
 if __name__ == "__main__":

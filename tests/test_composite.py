@@ -111,6 +111,13 @@ def test_sets_nest_64_deep_and_no_deeper(kind):
             outer([cf.Box(0, 1), deepest])
 
 
+@pytest.mark.parametrize("wrap", [cf.Custom, lambda inner: cf.Union([cf.Custom(inner)])])
+def test_a_custom_set_does_not_hide_the_nesting_within_it(wrap):
+    assert_array_equal(nest(wrap, 64).project([3, 0]), [1, 0])
+    with pytest.raises(ValueError, match="nested more than 64 deep"):
+        nest(wrap, 66)
+
+
 def test_intersections_of_intersections_nest_without_limit():
     cut = nest(lambda inner: cf.Intersection([inner, cf.Halfspace([1, 0], 0.5)]), 400)
     assert_allclose(pickle.loads(pickle.dumps(cut)).project([3, 0]), [0.5, 0], atol=1e-12)

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
+from tests.helpers import run_code
 
 pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # Numba's report
 PROJECTS = [cf.Graph.project, cf.reference.project]
@@ -105,3 +106,24 @@ def test_a_cfunc_in_a_boundary_value_problem_raises_as_its_python_function_does(
     f = numba.cfunc("float64(float64, float64, float64)")(lambda t, y, slope: y + 1 // 0)
     with pytest.raises(ZeroDivisionError):
         cf.problems.boundary_value(f, (0, 1), (0, 1), 5)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals")
+def test_ctrl_c_ends_a_search_on_a_slow_cfunc(numba):
+    """The search would make thousands of calls, and outlive the timeout."""
+    code = """
+        import ctypes, signal
+        import numba
+        import crmfast as cf
+
+        sleep = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_uint)(("usleep", ctypes.CDLL(None)))
+        graph = cf.Graph(numba.cfunc("float64(float64)")(lambda t: 1 + 0 * sleep(30_000)), samples=4096)
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        try:
+            signal.setitimer(signal.ITIMER_REAL, 0.5)
+            graph.project([0, 5])
+        except KeyboardInterrupt:
+            print("stopped")
+    """
+    assert run_code(code, timeout=60).split() == ["stopped"]

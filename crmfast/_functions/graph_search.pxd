@@ -84,12 +84,12 @@ cdef inline double blur(double length) noexcept nogil:
 
 
 cdef inline int height(Search *q, const double *t, double *out) except -1 nogil:
-    q.calls += 1
     if q.calls % 16 == 0 and (now := seconds()) > q.due:
         if q.due:
             with gil:
                 PyErr_CheckSignals()
         q.due = now + 0.05
+    q.calls += 1
     return evaluate(&q.graph.f, t, q.graph.n, q.spare, out)
 
 

@@ -15,6 +15,7 @@ from crmfast._util.layout import Layout
 from crmfast._util.native import PROJECTION, native
 from crmfast._util.sums import deliver
 from crmfast._util.types import Array, Projection, Vector
+from crmfast.sets._nesting import check_depth, depth
 
 UNKNOWN_COST = 2e4  # makes the loop look at the clock every few steps
 # Called with the GIL held, so that an exception which the function sets is raised.
@@ -83,6 +84,10 @@ class Custom(Set):
         self._native = native("project", project, [PROJECTION])
         if self._native is None and not is_projection(project):
             raise TypeError(f"project must be callable, or have a method project or prox; {project!r} is neither")
+        if isinstance(project, Custom):
+            check_depth([project])
+        if isinstance(project, Set):
+            self._derived_data["depth"] = depth(project) + isinstance(project, Custom)
         convex, affine = checks.flag("convex", convex), checks.flag("affine", affine)
         self.is_convex, self.is_affine, self._source = convex or affine, affine, project
         self._define(project=project, convex=convex, affine=affine)

@@ -24,13 +24,11 @@ class NotFound(RuntimeError, ValueError):
 
 
 def depth(entry: Set) -> int:
-    """The number of composites on the longest way down from this set."""
-    if not isinstance(entry, Composite):
-        return 0
+    """The number of composites on the longest way down from this set. A `Custom` of a set notes its own."""
     known: dict[str, int] = entry._derived_data
-    if "depth" not in known:
+    if isinstance(entry, Composite) and "depth" not in known:
         known["depth"] = 1 + max(map(depth, entry.sets))
-    return known["depth"]
+    return known.get("depth", 0)
 
 
 def check_depth(parts: Sequence[Set]) -> None:
