@@ -57,7 +57,7 @@ def check_mps(text: str, is_fixed: bool) -> None:
             seen.add(section := words[0].upper())
             continue
         if is_fixed:  # names may hold spaces
-            words = [word for first, end in FIELDS if (word := line[first:end].strip())]
+            words = [word for first, end in FIELDS if (word := line[first:end].strip())] or words
         if section == "ROWS":
             rows.add(words[-1])
         elif section == "BOUNDS":
