@@ -16,7 +16,7 @@ from crmfast._util.native import Plugin
 from crmfast.methods import read_method
 from crmfast.sets._custom import Custom
 
-from crmfast._core cimport RUNNING, Batch, Core, Projector, Run
+from crmfast._core cimport CONVERGED, DOUBTFUL, RUNNING, Batch, Core, Problem, Projector, Run
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
 from crmfast._runtime.objects cimport Method, Set, kernels_of
 from crmfast._runtime.solver cimport Solver, make_solver
@@ -90,7 +90,7 @@ cdef inline int fail(PyObject *kind, const char *message) noexcept nogil:
 cdef class Handle:
     """What a crmfast_solver points to."""
 
-    cdef list kernels  # of the caller's sets
+    cdef list sets, kernels  # the caller's
     cdef Solver solver  # None for a single set
     cdef Buffer memory
     cdef double *start  # one block
@@ -120,7 +120,7 @@ cdef crmfast_solver *new_solver(PyObject *sets, PyObject *x0, PyObject *method, 
     cdef Limits limits = read_limits(atol, rtol, max_iter)
     cdef Layout layout = layout_of(start)
     listed = as_sets(<object>sets)
-    self.kernels = kernels_of(listed, layout)
+    self.sets, self.kernels = listed, kernels_of(listed, layout)
     self.n, self.count, self.main_thread = layout.n, len(listed), threading.main_thread().ident
     if self.count > 1 or (<Set>listed[0]).rewrites:
         self.solver = make_solver(plan(listed, layout, chosen), limits, 1)
@@ -180,6 +180,18 @@ cdef int run_step(Handle self, const Call *call) except -1 nogil:
     return 0
 
 
+cdef int look_again(Handle self, const Call *call, int status) except -1 with gil:
+    from crmfast._solve.second_look import measure_again
+
+    cdef cnp.npy_intp n = self.n
+    cdef const Problem *problem = &self.solver.problem
+    point = cnp.PyArray_SimpleNewFromData(1, &n, cnp.NPY_DOUBLE, call.out)
+    cdef double residual = measure_again(self.sets, self.solver.plan.layout, point[None], problem.atol, problem.rtol)[0]
+    if residual >= 0.0:
+        call.result.residual, status = residual, CONVERGED
+    return status
+
+
 cdef int run_solve(Handle self, const Call *call) except -1 nogil:
     """A batch of one row."""
     cdef crmfast_result *result = call.result
@@ -192,7 +204,7 @@ cdef int run_solve(Handle self, const Call *call) except -1 nogil:
         if PyThread_get_thread_ident() == self.main_thread:
             with gil:
                 PyErr_CheckSignals()
-    return status
+    return status if status < DOUBTFUL else look_again(self, call, status - DOUBTFUL)
 
 
 cdef inline int perform(Action action, Handle self, const Call *call) noexcept nogil:

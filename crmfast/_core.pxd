@@ -16,6 +16,7 @@ cdef extern from *:
 cdef enum:
     RUNNING, CONVERGED, MAX_ITER, STALLED, DIVERGED, NONFINITE, STOPPED
     ALONE = -1  # a lane that must be run again as a single point; no result has this status
+    DOUBTFUL = 16  # is added to the status of a batch's row that may have failed only by the allowance for rounding
 
 cdef enum:
     MOST_KINDS = 64
@@ -48,6 +49,9 @@ cdef struct Projector:  # a set; `Kernel` fills this in from Python
     # lengths and length[W + k] = the largest. Its `work` starts as zeros and lasts through the run.
     # An ordinary set has 0.
     Py_ssize_t members
+    # Where `length` may be less than the distance to the set, a kernel whose length is not, and may be infinite.
+    # It needs no more work, and has no lanes. Otherwise NULL.
+    const Projector *witness
     double cost, condition, size
     bint convex, affine, inexact, lanes, thread_splittable, calls_python
 
@@ -61,7 +65,7 @@ cdef struct Problem:
     double atol, rtol, max_iter
     double rel_error, abs_error  # a residual is gap + rel_error * norm_bound + abs_error
     double cost  # of one step, roughly in arithmetic operations
-    bint lanes, thread_splittable, calls_python
+    bint lanes, thread_splittable, calls_python, has_witness
 
 cdef struct Step:  # a `StepSetup` fills this in; it starts as zeros with blocks = 1
     Stage evaluate
@@ -112,6 +116,7 @@ cdef struct Run:
     vec *best
     vec *spare
     vec *extra
+    vec *aside  # two blocks, if there are witnesses
     vec *work
     vec *shadows  # NULL, or a block for each of many sets to leave its projection in
     double *state  # the step's own struct; a new run has zeros
@@ -139,6 +144,7 @@ cdef struct Core:  # all that one build of _core.pyx offers
     int (*advance)(Run *run, Py_ssize_t steps) except -1 nogil
     int (*run_lanes)(Run *run, Batch *batch, Py_ssize_t steps) except -1 nogil
     Py_ssize_t (*open_lanes)(const Problem *problem, double *memory) noexcept nogil
+    Stage conclude
     StepSetup set_up
     StepRow steps[MOST_KINDS]
     bint on_lanes[MOST_KINDS]  # for each kernel

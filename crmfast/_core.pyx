@@ -20,7 +20,7 @@ from crmfast._simd.vector cimport (
     dot_shared, each, entry, first, get, inverse_power, is_set, lane, last, mask, moderate, norm, pick, put, set_flag,
     spread, sums, unless, update, vec, where
 )
-from crmfast._steps cimport auto, auto_by_rows, dr_by_rows, dykstra, fused, fused_ellipse, lt, paca, sequential
+from crmfast._steps cimport auto, auto_by_rows, dr_by_rows, dykstra, fused, fused_ellipse, lt, paca, sequential, witness
 from crmfast._steps.evaluate cimport (
     add_blocks, count_projections, evaluate_all, evaluate_in_turn, find_norm_bound, find_step, free_p, go_to_q,
     normal_part_cancels, onto_a, onto_b, onto_b_after_a, relate, test_separation, widen_gap
@@ -369,6 +369,8 @@ cdef int update_status(Run *run) except -1 nogil:
         run.best = run.p
     if any_of(flags):
         norm(&run.space, run.best, size)
+    if W == 1 and run.problem.has_witness:
+        witness.confirm(run, atol + rtol * size[0])
     for c in range(COLUMNS):
         orbit = unless(is_set(progress.trial, c))
         status = pick(get(progress.iterations, c) >= max_iter, spread(MAX_ITER), spread(RUNNING))
@@ -431,6 +433,8 @@ cdef int run_lanes(Run *run, Batch *batch, Py_ssize_t steps) except -1 nogil:
         run.step.evaluate(run)
         update_status(run)
         ended = bits_of(run.status)
+        if W == 1 and ended:
+            witness.conclude(run)
         if n == 2:
             retire(run, batch, ended, 2)
         else:
@@ -502,6 +506,7 @@ cdef void fill_table() noexcept:
         kernel(Kind.FOURIER, fourier.project_fourier)
         kernel(Kind.PSPHERE, psphere.project_psphere)
         kernel(Kind.SUBLEVEL, sublevel.project_sublevel)
+        kernel(Kind.SUBLEVEL_MEMBER, sublevel.seek_member)
 
     method(StepKind.CRM, set_up_crm, sizeof(CrmOptions), False)
     method(StepKind.DR, set_up_dr, sizeof(DrOptions), False)
@@ -518,7 +523,7 @@ cdef void fill_table() noexcept:
     if W == 1:
         method(StepKind.DR_BY_ROWS, dr_by_rows.set_up_dr, sizeof(dr_by_rows.Options), True)
         method(StepKind.DYKSTRA, dykstra.set_up_dykstra, 0, True)
-        table.advance = advance
+        table.advance, table.conclude = advance, witness.conclude
     else:
         table.open_lanes = open_lanes
 

@@ -271,6 +271,7 @@ def test_foreign_threads_and_ctrl_c(tmp_path):
 
         for first in cf.Sphere(0, 1), lambda x: x.clip(1), probe.refusing(), lambda x: 1 / 0:
             print(probe.on_new_thread([first, cf.Hyperplane([1, 1], 1 if isinstance(first, cf.Set) else 5)], [0, 0]))
+        print(probe.on_new_thread([cf.Ball([2e9, 0], 4e9), cf.Hyperplane([1, 1], 1)], [0, 0]))  # needs a second look
         signal.signal(signal.SIGINT, signal.default_int_handler)
         threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
         try:
@@ -278,7 +279,7 @@ def test_foreign_threads_and_ctrl_c(tmp_path):
         except KeyboardInterrupt:
             print("interrupted")
     """
-    assert run_code(code, cwd=tmp_path, timeout=60).split() == ["1", "1", "-1", "-1", "interrupted"]
+    assert run_code(code, cwd=tmp_path, timeout=60).split() == ["1", "1", "-1", "-1", "1", "interrupted"]
 
 
 @pytest.mark.slow

@@ -180,3 +180,12 @@ def test_an_inexact_part_gives_no_false_success():
 def test_bad_arguments_are_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.parametrize("module", [cf, cf.reference], ids=["compiled", "reference"])
+def test_iterates_and_the_reference_raise_for_an_empty_part(module):
+    holder = cf.Union([cf.Intersection([cf.Ball([0, 0], 1), cf.Ball([5, 0], 1)]), cf.Ball([0, 0], 1)])
+    with pytest.raises(ValueError, match="may be empty"):
+        module.iterate([holder, cf.Box(0, 1)], [3, 4], 2)
+    with pytest.raises(ValueError, match="may be empty"):
+        cf.reference.project(holder, [3, 4])

@@ -275,3 +275,29 @@ def test_infeasible_netlib_problems_stall(kind, name):
     for posed in (sets, sets[::-1]):
         result = cf.solve(posed, np.zeros(len(lp.lower)))
         assert result.status == "stalled" and np.isfinite(result.x).all()
+
+
+def test_auto_does_not_diverge_beside_sets_that_are_not_convex():
+    i, j = np.indices((4, 4)).reshape(2, -1)
+    diagonals = [d == k for d in (i - j + 3, i + j) for k in range(1, 6)]
+    queens, starts = [cf.OneHot(0), cf.OneHot(1), cf.Polyhedron(diagonals, upper=1)], np.random.default_rng(0)
+    batch = cf.solve_batch(queens, starts := starts.random((100, 4, 4)), max_iter=300)
+    assert abs(batch.iterate).max() < 1e6 and batch.converged.mean() > 0.5
+    assert_all_paths_agree(queens, starts[:13], "auto", max_iter=31, references=13)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_an_unknown_with_a_tiny_coefficient_does_not_buy_convergence_by_growing(is_sparse):
+    rng, far = np.random.default_rng(0), 0
+    for _ in range(150):
+        matrix = rng.choice([-3.0, -2, -1, 1, 2, 3], (4, 3))
+        matrix[:, 0] = 10.0 ** -rng.integers(9, 16), 0, 0, 0
+        upper = rng.integers(-3, 4, 4) / 2
+        lower = np.where(rng.random(4) < 0.5, upper, -np.inf)
+        given = pytest.importorskip("scipy.sparse").csr_array(matrix) if is_sparse else matrix
+        sets = [cf.Polyhedron(given, lower, upper)]
+        result = cf.solve(sets, np.zeros(3), max_iter=500)
+        assert not result.converged or np.maximum(matrix @ result.x - upper, lower - matrix @ result.x).max() < 1e-6
+        if abs(result.iterate).max() > 1e9 and (far := far + 1) < 4:
+            assert_all_paths_agree(sets, np.zeros((12, 3)), "auto", max_iter=50, references=1)
+    assert far > 10

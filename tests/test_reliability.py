@@ -113,6 +113,10 @@ ENDLESS = {
     "batch": "cf.solve_batch(creeping(2), np.ones((1000, 2)), threads=1, **options)",
     "threaded batch": "cf.solve_batch(creeping(2), np.ones((1000, 2)), threads=3, **options)",
     "iterate": "cf.iterate(creeping(2) * 20_000, np.ones(2), 10**6)",
+    **{
+        f"one {name} step": f"cf.solve([cf.Ball(0, 1)] * 10**6, np.ones(10**6), method='{name}', threads=1)"
+        for name in ("crm", "cyclic")
+    },
     "union": "cf.Union([cf.Union([cf.Ball(0, 1)] * 10**4)] * 10**4).project(np.ones(10**5))",
     "product": "cf.Product([cf.Union([cf.Ball(0, 1)] * 30_000)] * 30_000).project(np.ones((30_000, 400)))",
 }

@@ -1,22 +1,12 @@
 # Projections on products, diagonals and unions.
 
-from cpython.exc cimport PyErr_CheckSignals
 from libc.string cimport memcpy
 
 from crmfast._core cimport Projector, project
+from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
     Space, W, block_size, clear_padding, copy, copy_where, deliver, norm, padded, vec, vectors, whole
 )
-
-
-cdef inline int heed_signals(const Space *s, const Projector *part, double *spent) except -1 nogil:
-    """Count the work of a part that is done, and look for Ctrl-C after each 10⁸ operations."""
-    spent[0] += part.cost
-    if spent[0] > 1e8 and s.threads == NULL:
-        spent[0] = 0.0
-        with gil:
-            PyErr_CheckSignals()
-    return 0
 
 
 cdef inline int project_product(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
@@ -41,7 +31,7 @@ cdef inline int project_product(const Projector *self, const Space *s, const vec
             memcpy(<double *>p + start, point, part.n * sizeof(double))
             memcpy(<double *>d + start, step, part.n * sizeof(double))
         start += part.n
-        heed_signals(s, part, &spent)
+        heed_signals(s, part.cost, &spent)
     clear_padding(s, p)
     clear_padding(s, d)
     norm(s, d, length)
@@ -70,21 +60,21 @@ cdef inline int project_diagonal(const Projector *self, const Space *s, const ve
 
 cdef inline int project_union(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                               vec *work) except -1 nogil:
-    """Arguments: the parts of a union, and their number. A part that fails may have been the nearest, so it wins."""
+    """Arguments: the parts, their number, and 1 for the nearest or -1 for the farthest. A part that fails wins."""
     cdef vec *best = work
     cdef vec *point = work + block_size(s)
     cdef vec *step = work + 2 * block_size(s)
     cdef double[W] other, nearer
-    cdef double spent = self.arg[0].parts[0].cost
+    cdef double spent = self.arg[0].parts[0].cost, sign = self.arg[2].value
     work += 3 * block_size(s)
     project(self.arg[0].parts[0], s, x, best, d, length, work)
     for i in range(1, self.arg[1].count):
         project(self.arg[0].parts[i], s, x, point, step, other, work)
         for k in range(W):
-            nearer[k] = 1.0 if (other[k] < length[k]) | (other[k] != other[k]) else 0.0
+            nearer[k] = 1.0 if (sign * other[k] < sign * length[k]) | (other[k] != other[k]) else 0.0
             length[k] = other[k] if nearer[k] else length[k]
         copy_where(s, nearer, point, best)
         copy_where(s, nearer, step, d)
-        heed_signals(s, self.arg[0].parts[i], &spent)
+        heed_signals(s, self.arg[0].parts[i].cost, &spent)
     copy(s, best, p)
     return 0

@@ -308,3 +308,23 @@ cdef inline void project_each_row(const Projector *family, const Space *s, const
         at, filled = at + 1, filled + 1
         if filled == s.n:
             at, filled = at + padded(s.n) - s.n, 0
+
+
+cdef inline double worst_share(const Projector *family, const Space *s, const double *x, double floor,
+                               vec *work) noexcept nogil:
+    """The largest violation of a row, over `floor` plus the moduli of its terms. The entries of x lie W apart."""
+    cdef Family f = read(family, s, work)
+    cdef bint is_dense = f.matrix.columns == NULL
+    cdef double worst = 0.0, product, size, term
+    for i in range(f.m):
+        head, tail = i * f.stride, i * f.stride + s.n
+        if not is_dense:
+            head, tail = f.matrix.starts[i], f.matrix.starts[i + 1]
+        product = size = 0.0
+        for e in range(head, tail):
+            term = f.matrix.values[e] * x[(e - head if is_dense else <Py_ssize_t>f.matrix.columns[e]) * W]
+            product, size = product + term, size + fabs(term)
+        scale = 1.0 if is_dense else f.scales[i]
+        share = max(f.lower[i] - scale * product, scale * product - f.upper[i]) / (floor + scale * size)
+        worst = share if share > worst else worst
+    return worst

@@ -21,7 +21,7 @@ from crmfast._util.types import Array, Vector
 from crmfast.sets._affine import Affine
 from crmfast.sets._box import Box
 from crmfast.sets._custom import UNKNOWN_COST, flat_python_kernel
-from crmfast.sets._flat import Halfspace, Hyperplane
+from crmfast.sets._flat import Halfspace, Hyperplane, as_row
 
 MOST = 1_000_000  # rows times columns that are merged at most
 
@@ -29,7 +29,7 @@ MOST = 1_000_000  # rows times columns that are merged at most
 def _constraints(entry: Set, layout: Layout) -> tuple[Any, Any, Any] | None:
     """The matrix and the bounds of a set, for the flat form of a point. None if it is not linear, or too large."""
     if isinstance(entry, (Halfspace, Hyperplane)):
-        return layout.fit("normal", entry.normal)[None], entry.offset if entry.is_affine else -np.inf, entry.offset
+        return as_row(entry, layout)
     if isinstance(entry, Polyhedron):
         return entry.matrix, entry.lower, entry.upper
     if isinstance(entry, Affine) and not layout.is_complex:
@@ -61,7 +61,9 @@ class Merged:
                 return own.project(x)
             return own.project(nearest) if own.kind == Kind.BOX else nearest
 
-        return flat_python_kernel(self.layout, project, cost=UNKNOWN_COST + 100.0 * self.layout.n)
+        cost = UNKNOWN_COST + 100.0 * self.layout.n
+        options: dict[str, Any] = {"condition": own.condition, "size": own.size, "witness": own.witness or own}
+        return flat_python_kernel(self.layout, project, cost=cost, **options)
 
 
 def merge(sets: Sequence[Set], layout: Layout) -> Merged | None:

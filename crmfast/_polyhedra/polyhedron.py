@@ -9,11 +9,11 @@ from crmfast._polyhedra.active_set import nearest_point
 from crmfast._polyhedra.rows import Rows
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Method, Plan, Set, public
-from crmfast._util import checks, matrices
+from crmfast._util import checks, matrices, measures
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.types import Array, ArrayLike
 from crmfast.sets._affine import transposed
-from crmfast.sets._custom import python_kernel
+from crmfast.sets._custom import flat_python_kernel, python_kernel
 
 
 @public
@@ -72,4 +72,8 @@ class Polyhedron(Set):
         if n != layout.size:
             raise Misfit(f"its matrix has {n} columns{transposed(m == layout.size, 'matrix')}")
         layout.require_real()
-        return python_kernel(layout, partial(nearest_point, self._rows))
+        witness = flat_python_kernel(layout, self._rows.onto_farthest)
+        return python_kernel(layout, partial(nearest_point, self._rows), witness=witness)
+
+    def _measure(self, layout: Layout, points: Array) -> Array:
+        return measures.to_rows(points, self.matrix, self.lower, self.upper)

@@ -52,6 +52,18 @@ def project_each_row(family: Kernel, c: Vector, t: Vector, summed: Vector) -> tu
     return reached, _add(reached, summed, values, *pattern)
 
 
+def worst_share(family: Kernel, x: Vector, floor: float) -> Real:
+    """The largest violation of a row, over ``floor`` plus the moduli of its terms."""
+    values, lower, upper, _, columns, starts, scales = family.args
+    if values.ndim == 2:
+        terms = (values[:, : x.size] * x).T
+        products, sizes = in_turn(terms), in_turn(abs(terms))
+    else:
+        rows, terms = np.repeat(np.arange(len(lower)), np.diff(starts)), values * x[columns]
+        products, sizes = (scales * np.bincount(rows, part, len(lower)) for part in (terms, abs(terms)))
+    return np.fmax.reduce(np.maximum(lower - products, products - upper) / (floor + sizes), initial=0.0)
+
+
 def project_slab(x: Vector, normal: Vector, lower: float, upper: float) -> Projection:
     t = shortfall(dot(x, normal), lower, upper)[()]
     return x + t * normal, t * normal, abs(t)
@@ -116,6 +128,14 @@ class Rows:
         row, span = np.zeros(self.n), slice(self.starts[i], self.starts[i + 1])
         row[self.columns[span]] = self.scales[i] * self.values[span]
         return row
+
+    def onto_farthest(self, x: Vector) -> Vector:
+        """The projection of x on the row that is farthest from it."""
+        with np.errstate(all="ignore"):
+            t = shortfall(self.times(x), self.lower, self.upper)
+            i = int(np.abs(t).argmax())
+            nearest: Vector = x + t[i] * self.row(i)
+        return nearest
 
     def unit(self) -> matrices.Matrix:
         """All rows, of length 1 or 0. A sparse matrix stays sparse."""

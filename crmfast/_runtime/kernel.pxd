@@ -25,6 +25,8 @@ cdef class Kernel:
     cdef Projector c
     cdef readonly object twin
     cdef readonly Layout layout
+    cdef readonly Kernel witness
+    cdef readonly bint exact
     cdef Buffer memory
     cdef Extent extents[MOST_ARGUMENTS]
     cdef list held

@@ -21,6 +21,8 @@ class Kernel:
     condition: Final[float]
     size: Final[float]
     inexact: Final[bool]
+    exact: Final[bool]
+    witness: Final[Kernel | None]
     members: Final[int]
     convex: Final[bool]
     affine: Final[bool]
@@ -28,5 +30,7 @@ class Kernel:
         self, kind: Kind, twin: Callable[..., Projection], layout: Layout, *args: object, work: int = 0,
         cost: float | None = None, condition: float = 0.0, size: float = 0.0, inexact: bool = False, members: int = 0,
         convex: bool = False, affine: bool = False, thread_splittable: bool = False, calls_python: bool = False,
+        exact: bool = False, witness: Kernel | None = None,
     ) -> None: ...  # fmt: skip
     def project(self, x: Array) -> Array: ...
+    def measure(self, points: Array) -> Array: ...

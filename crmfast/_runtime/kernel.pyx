@@ -11,10 +11,11 @@ import numpy as np
 from crmfast import _kinds
 from crmfast._runtime import isa
 
-from crmfast._core cimport MOST_ARGUMENTS, MOST_KINDS, Core, Projector
+from crmfast._core cimport MOST_ARGUMENTS, MOST_KINDS, Core, Problem, Projector
 from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport Space, W, padded, vec, whole
-from crmfast._util.layout cimport Layout
+from crmfast._steps.run cimport describe, noise_at
+from crmfast._util.layout cimport Layout, norm_of
 
 cnp.import_array()
 
@@ -108,14 +109,16 @@ cdef class Kernel:
     - a tuple of kernels as ``parts``; anything else as a borrowed object in ``pointer``.
 
     ``work`` is the scratch that one point needs, in doubles, and ``cost`` the rough number of operations.
-    ``condition`` and ``size`` widen the residual's allowance for rounding. ``inexact`` marks a step that may stop short
-    of the set. ``members`` makes it a family: see _core.pxd. ``thread_splittable`` says that it touches only the
+    ``condition`` and ``size`` widen the residual's allowance for rounding, and ``exact`` says that its projections are
+    members without any. ``inexact`` marks a step that may stop short of the set. For ``witness`` and ``members`` see
+    _core.pxd; a kernel whose parts have witnesses gets its own. ``thread_splittable`` says that it touches only the
     entries first(s) to last(s), so that threads can share a point. A set overwrites ``convex`` and ``affine``.
     """
 
     def __init__(self, unsigned kind, twin, Layout layout not None, *args, Py_ssize_t work=0, cost=None,
                  double condition=0.0, double size=0.0, bint inexact=False, Py_ssize_t members=0, bint convex=False,
-                 bint affine=False, bint thread_splittable=False, bint calls_python=False):
+                 bint affine=False, bint thread_splittable=False, bint calls_python=False, bint exact=False,
+                 Kernel witness=None):
         if len(args) > MOST_ARGUMENTS:
             raise ValueError(f"a kernel takes at most {MOST_ARGUMENTS} arguments")
         for i in range(len(args)):
@@ -127,6 +130,15 @@ cdef class Kernel:
         self.c.thread_splittable, self.c.calls_python, self.held = thread_splittable, calls_python, [None] * len(args)
         for i in range(len(args)):
             self.held[i] = self.hold(i, args[i])
+            if type(args[i]) is tuple and any([part.witness for part in args[i]]):
+                parts = tuple([part.witness or part for part in args[i]])
+                witness = Kernel(kind, twin, layout, *args[:i], parts, *args[i + 1:], work=work, size=size)
+        if self.c.inexact and witness is None:
+            raise ValueError("an inexact kernel needs a witness")
+        self.exact, self.witness = exact, witness
+        if witness is not None:
+            self.c.witness, self.c.work = &witness.c, max(self.c.work, witness.c.work)
+            self.c.lanes = self.c.thread_splittable = False
 
     cdef int allot(self, unsigned kind, twin, Layout layout, int count) except -1:
         """Begin a kernel whose `extents` are set: each array among its arguments gets room, filled with zeros."""
@@ -230,6 +242,22 @@ cdef class Kernel:
         cdef cnp.ndarray point = np.array(x, np.float64).reshape(self.c.n)
         self.apply(<double *>point.data, <double *>point.data, NULL)
         return point
+
+    def measure(self, points):
+        """measure($self, points)\n--\n\nFor each flat point, its distance with this kernel's own allowance alone."""
+        cdef Kernel sure = self if self.witness is None else self.witness
+        cdef cnp.ndarray rows = np.ascontiguousarray(points, np.float64).reshape(-1, self.c.n)
+        cdef cnp.ndarray bounds = np.empty(len(rows))
+        cdef const Projector *shape = &sure.c
+        cdef const double *x
+        cdef Problem alone
+        describe(&alone, &shape, 1)
+        for i in range(len(rows)):
+            x = <double *>rows.data + i * self.c.n
+            length = sure.apply(x, NULL, NULL)
+            norm_bound = length if sure.exact else norm_of(x, self.c.n) + 2.0 * length
+            (<double *>bounds.data)[i] = length + noise_at(&alone, norm_bound)
+        return bounds
 
     @property
     def kind(self):

@@ -134,6 +134,14 @@ cdef class Set(Frozen):
     cdef Kernel make_kernel(self, Layout layout):  # what a compiled class overrides instead
         return <Kernel?>self._make_kernel(layout)
 
+    def _measure(self, Layout layout not None, points):
+        """_measure($self, layout, points)\n--\n
+        For each flat point, a tight upper bound on its distance. A negative one says that it lies so deep in the set.
+
+        A set whose kernel has a ``condition`` or a ``size`` does better than this, in doubled precision.
+        """
+        return self.kernel_for(layout).measure(points)
+
     def _projection_failed(self):
         """_projection_failed($self)\n--\n\nRaise an error, if the caller of ``project`` must not get NaN."""
 
@@ -195,7 +203,13 @@ cdef class Set(Frozen):
         """contains($self, x, atol=1e-10, rtol=1e-13)\n--\n\nWhether distance(x) <= atol + rtol * norm(x)."""
         atol, rtol = checks.number("atol", atol, nonnegative=True), checks.number("rtol", rtol, nonnegative=True)
         point = checked("x", x)
-        return self.distance(point) <= atol + rtol * length(point)
+        tolerance = atol + rtol * length(point)
+        if not self.distance(point) <= tolerance:
+            return False
+        cdef Kernel kernel = None if self._overrides_project else cached(self, layout_of(point))
+        if kernel is None or not kernel.c.inexact:
+            return True
+        return kernel.witness.apply(<double *>cnp.PyArray_DATA(point), NULL, NULL) <= tolerance
 
 
 cdef PyObject *base_project = class_attribute(<PyTypeObject *>Set, "project")

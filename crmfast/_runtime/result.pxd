@@ -11,6 +11,7 @@ cdef class Result:
     cdef readonly long long iterations, projections
     cdef readonly object history
     cdef int code
+    cdef public object _doubt  # the norm bound of x if the run is doubtful, as _steps/run.pxd defines it, else None
     cdef object last  # the iterate, or None while it is still in `memory`,
     cdef Py_ssize_t shown  # as this block
     cdef object state

@@ -3,6 +3,7 @@ from typing import Any, Final, final
 from crmfast._runtime.history import History
 from crmfast._util.types import Array, ArrayLike
 
+DOUBTFUL_ROW: int
 STATE_VERSION: int
 STATUSES: tuple[str, ...]
 
@@ -21,4 +22,6 @@ class Result:
     projections: Final[int]
     iterate: Final[Array]
     history: Final[History | None]
+    _doubt: Any
+    def _acquit(self, residual: float) -> None: ...
     _state: Final[dict[str, Any] | None]

@@ -3,11 +3,12 @@
 cimport cython
 cimport numpy as cnp
 from cpython.object cimport PyTypeObject
+from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
 import numpy as np
 
-from crmfast._core cimport CONVERGED
+from crmfast._core cimport CONVERGED, DOUBTFUL, NONFINITE
 from crmfast._runtime.kernel cimport release
 from crmfast._simd.vector cimport padded
 
@@ -17,15 +18,21 @@ cnp.import_array()
 # and then the step's saved ones. A change to either needs a new version, and a migration from this one.
 STATE_VERSION = 1
 STATUSES = ("running", "converged", "max_iter", "stalled", "diverged", "nonfinite", "stopped")
+DOUBTFUL_ROW = DOUBTFUL
 cdef dict MESSAGES = {
     "converged": "x is within the tolerance of every set.",
     "max_iter": "The steps ran out. Pass this result as x0 to go on, or try another start.",
     "stalled": "The residual stopped falling. The sets may not meet, the tolerance may be below what rounding allows, "
                "or another start or method may be needed.",
     "diverged": "The iterate grew without bound. Try method='auto', or another start.",
-    "nonfinite": "A projection or the iterate was not finite. Check any custom projection, or rescale the problem.",
+    "nonfinite": "A projection or the iterate was not finite. Check any custom projection, and that no Intersection is "
+                 "empty, or rescale the problem.",
     "stopped": "The callback ended the run. Pass this result as x0 to go on.",
 }
+cdef str UNBOUNDED = (
+    "The distance from x to one of the sets cannot be bounded. For a Sublevel, no point with f <= 0 was found near x: "
+    "if it has no interior, subtract a little from f. For an Affine or a Subspace, the matrix is too ill-conditioned. "
+)
 
 
 @cython.final
@@ -76,7 +83,12 @@ cdef class Result:
     @property
     def message(self):
         """A sentence on how the run ended, and what to try if it failed."""
-        return MESSAGES[self.status]
+        is_unbounded = self.residual == INFINITY and self.code != NONFINITE
+        return (UNBOUNDED if is_unbounded else "") + MESSAGES[self.status]
+
+    def _acquit(self, double residual):
+        """_acquit($self, residual)\n--\n\nA second measurement has found this residual, within the tolerance."""
+        self.residual, self.code = residual, CONVERGED
 
     @property
     def _state(self):

@@ -11,7 +11,9 @@ import numpy as np
 
 from crmfast._runtime import isa
 
-from crmfast._core cimport ALONE, CONVERGED, RUNNING, Batch, Core, Problem, Progress, Run, Shortcut
+from crmfast._core cimport (
+    ALONE, CONVERGED, DOUBTFUL, MAX_ITER, RUNNING, STALLED, Batch, Core, Problem, Progress, Run, Shortcut
+)
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
 from crmfast._runtime.objects cimport Plan
 from crmfast._runtime.result cimport Result
@@ -19,7 +21,8 @@ from crmfast._simd.vector cimport (
     CHUNK, MOST_SUMS, PointThreads, Space, block_size, padded, run_threads, seconds, vec, wait, whole
 )
 from crmfast._steps.run cimport (
-    begin, exchange, kept_doubles, lay_out, scratch_doubles, shows_probe, stored_size, write_point
+    begin, exchange, is_doubtful, kept_doubles, lay_out, noise_at, scratch_doubles, shows_probe, stored_size,
+    write_point
 )
 from crmfast._util.checks cimport Limits, all_finite
 
@@ -282,6 +285,7 @@ cdef class Solver:
         # The sets may have changed since, or the caller may have written to x: then its residual means nothing.
         cdef bint holds = run.progress.best[0] < INFINITY and best.nbytes == self.start.nbytes
         holds = holds and all_finite(<double *>best.data, n)
+        holds = holds and noise_at(&self.problem, run.progress.best_norm_bound[0]) <= run.progress.best[0]
         for kernel in self.plan.kernels:
             holds = holds and (<Kernel>kernel).apply(<double *>best.data, NULL, NULL) <= run.progress.best[0]
         if holds:
@@ -325,11 +329,13 @@ cdef class Solver:
         cdef Result result = Result.__new__(Result)
         cdef Run *run = &self.one
         exchange(run, self.kept.data + kept_doubles(run), True)
+        single.conclude(run)
+        result._doubt = run.progress.best_norm_bound[0] if is_doubtful(run, 0) else None
         release(&self.scratch)  # first, so that the result adds nothing to the peak
         result.x, result.shown = self.best(), run.step.blocks if shows_probe(run, 0) else 0
         if run.step.blocks > 1 and not result.shown:  # else it is a kept block, and copied on first use
             result.last = self.current()
-        result.residual, result.code, result.method = run.progress.best[0], <int>run.status[0], self.plan.method
+        result.residual, result.code, result.method = run.residual[0], <int>run.status[0], self.plan.method
         result.iterations = <long long>run.progress.iterations[0]
         result.projections = <long long>run.progress.projections[0]
         result.n, result.blocks = run.space.n, run.step.blocks + run.step.saved
@@ -385,4 +391,11 @@ cdef class Worker:
             status[i] = RUNNING if status[i] == ALONE else status[i]
         self.solver = self.alone
         self.solver.take(self.rows)
+        return False
+
+    def has_doubts(self):
+        """has_doubts($self)\n--\n\nWhether any row of the whole batch is marked as doubtful."""
+        for status in (STALLED, MAX_ITER):
+            if memchr(self.rows.status, DOUBTFUL + status, self.count) != NULL:
+                return True
         return False

@@ -59,6 +59,10 @@ class Job:
 
             workers = [first] + [Worker(*arguments) for _ in range(min(threads, rows, 256) - 1)]
             BatchThreads(rows, len(workers)).run(workers, look_up)
+        if first.has_doubts():
+            from crmfast._solve.second_look import review_rows
+
+            review_rows(self.sets, *fields[:3], *self.limits[:2])
         return BatchResult(*fields, {"method": self.method, "starts": points})
 
     def run_piece(self, starts: Array, report: Callable[[int], None]) -> BatchResult:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, cast
 
 import numpy as np
@@ -16,11 +16,12 @@ from crmfast._runtime.objects import Method, Plan, Set, kernels_of, public
 from crmfast._runtime.result import STATE_VERSION, Result
 from crmfast._solve import single
 from crmfast._solve.plan import plan
+from crmfast._solve.second_look import review_nearest
 from crmfast._util import checks
 from crmfast._util.layout import Layout, safe_norm
-from crmfast._util.sums import deliver
+from crmfast._util.sums import allowance, deliver
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
-from crmfast.sets._composite import Product, part_kernels
+from crmfast.sets._composite import Product, part_kernels, union_kernel
 from crmfast.sets._custom import UNKNOWN_COST, Custom, checked_projection
 from crmfast.sets._nesting import DEEPEST, Composite, NotFound, check_depth, depth, opened
 from crmfast.sets._reading import read_parts
@@ -107,6 +108,9 @@ def find_nearest(solve: Solve, sets: object, x0: ArrayLike | Result, options: di
     sweep = cast(_Sweep, plan(parts, Layout.of(point), _DYKSTRA))
     start = _resumed(x0, len(sweep.kernels), options) if isinstance(x0, Result) else point
     found = solve(sweep.merged_at(point) or sweep, start, **options)
+    if found._doubt is not None:
+        atol, rtol, _ = checks.limits(options["atol"], options["rtol"], options["max_iter"])
+        review_nearest(list(opened(parts, Intersection)), found, atol, rtol)
     state = {**({} if found.converged else found._state or {}), "x0": point, "members": len(sweep.kernels)}
     state.pop("method", None)
     fields = found.x, found.residual, found.status, found.iterations, found.projections, found.iterate, found.history
@@ -144,7 +148,7 @@ class _Projection:
         condition = max(kernel.condition for kernel in sweep.kernels)
         self.size = max(kernel.size for kernel in sweep.kernels)
         # The loop allows rel_error * norm_bound + 8 ε size for rounding, and the bound is about 3 (|x| + |P x|).
-        self.rtol = 6 * (16 * (1 + condition) + min(sweep.layout.n, 4096) / 32) * 2.0**-53
+        self.rtol = 6 * allowance(sweep.layout.n, condition)[0]
         self.floor = 32 * 2.0**-53 * self.size
 
     def _attempts(self, x: Array) -> Iterator[Plan]:
@@ -197,7 +201,11 @@ class Intersection(Composite):
         return Kernel(
             Kind.INTERSECTION, project_intersection, layout, compiled, projection,
             cost=UNKNOWN_COST + 120.0 * layout.n, condition=condition, size=4 * projection.size, calls_python=True,
+            witness=union_kernel(layout, tuple(k.witness or k for k in projection.sweep.kernels), farthest=True),
         )  # fmt: skip
+
+    def _measure(self, layout: Layout, points: Array) -> Array:
+        return reduce(np.maximum, (part._measure(layout, points) for part in opened(self.sets, Intersection)))
 
     def _projection_failed(self) -> None:
         raise NotFound(

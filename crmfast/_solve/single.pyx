@@ -13,7 +13,7 @@ from crmfast._core cimport CONVERGED, NONFINITE, STOPPED, Run
 from crmfast._runtime.objects cimport Method, Plan
 from crmfast._runtime.result cimport Result
 from crmfast._runtime.solver cimport Solver, start_solver, try_shortcut
-from crmfast._solve.plan cimport plan
+from crmfast._solve.plan cimport as_sets, plan
 from crmfast._steps.run cimport write_point
 from crmfast._util.checks cimport Limits, checked, count, numbers, read_limits
 from crmfast._util.layout cimport layout_of
@@ -124,6 +124,8 @@ def solve(sets, x0, *, method=UNSET, atol=ATOL, rtol=RTOL, max_iter=MAX_STEPS, h
     cdef cnp.ndarray start = numbers("x0", x0 if earlier is None else earlier.iterate)
     if start.ndim != 1 or cnp.PyArray_SIZE(start) == 0:  # a shortcut spares a vector the check of its entries
         checked("x0", start)
+    if type(sets) is not list and type(sets) is not tuple and not isinstance(sets, Plan):
+        sets = as_sets(sets)  # an iterator can be read only once
     cdef Plan planned = plan(sets, layout_of(start), chosen)
     cdef bint is_watched = history is not False or callback is not None or progress is not False
     if earlier is None and not is_watched and planned.step.shortcut != NULL:
@@ -134,15 +136,20 @@ def solve(sets, x0, *, method=UNSET, atol=ATOL, rtol=RTOL, max_iter=MAX_STEPS, h
         solver = start_solver(planned, limits, checked("x0", start), threads)
     else:
         solver = resume(planned, limits, earlier, threads)
-    return run_watched(solver, history, callback, progress) if is_watched else run_to_end(solver)
+    result = run_watched(solver, history, callback, progress) if is_watched else run_to_end(solver)
+    if result._doubt is not None and not isinstance(sets, Plan):
+        from crmfast._solve.second_look import review
+        review(as_sets(sets), result, limits.atol, limits.rtol)
+    return result
 
 
 @cython.binding(True)
 def iterate(sets, x0, steps, *, method="crm"):
     """Return ``x0`` and the next ``steps`` iterates of ``method``, one in each row. It never stops early."""
     from crmfast._util.memory import require
+    from crmfast.sets._nesting import check_iterates
 
-    chosen, start = read_method(method), checked("x0", x0)
+    sets, chosen, start = as_sets(sets), read_method(method), checked("x0", x0)
     steps, layout = checks.integer("steps", steps), layout_of(start)
     require((steps + 1) * layout.n, f"steps={steps}", "take fewer steps at a time")
     cdef Solver solver = start_solver(plan(sets, layout, chosen), Limits(0.0, 0.0, 0.0), start, 1)
@@ -151,4 +158,5 @@ def iterate(sets, x0, steps, *, method="crm"):
     for row in range(rows.shape[0]):
         solver.advance(1)
         write_point(&solver.one, 0, <double *>rows.data + row * layout.n, layout.n)
+    check_iterates(sets, layout.points(rows))
     return layout.points(rows)

@@ -8,17 +8,21 @@ from libc.math cimport INFINITY, fmod
 from libc.string cimport memcpy, memset
 
 from crmfast._core cimport ALONE, COLINEAR, WINDOW, Problem, Projector, Run, Step, set_up
+from crmfast._kernels.polyhedron cimport worst_share
 from crmfast._kinds cimport StepKind
 from crmfast._simd.vector cimport (
     Space, W, any_of, block_size, clear_padding, copy_where, each, first, last, padded, raise_flag, read_flag, splat,
     vec, where
 )
 from crmfast._steps.auto cimport MANY, Leap, aim
-from crmfast._steps.evaluate cimport count_projections, evaluate_all, free_p, noise_at, project_all
-from crmfast._steps.run cimport begin, describe, exchange, kept_doubles, lay_out, scratch_doubles, stored_size
+from crmfast._steps.evaluate cimport count_projections, evaluate_all, free_p, project_all
+from crmfast._steps.run cimport (
+    begin, describe, exchange, kept_doubles, lay_out, noise_at, scratch_doubles, stored_size
+)
 
 cdef enum:
     BY_ROWS, BY_SLACK, AT_REST
+    RUNAWAY = 100000
 
 cdef enum:  # saved blocks. SHOWN is the best point by rows, and later the point that the slack form offers.
     SHOWN, LAST, PACKED
@@ -37,6 +41,7 @@ ctypedef struct State:
     double phase[W]
     double low[W]  # the least gap, and what it was when the window began
     double earlier[W]
+    double extent[W]  # the start's norm bound
 
 
 # The slack form. Its run lies in the extra blocks: a Run, a Problem, and then its own blocks.
@@ -162,25 +167,33 @@ cdef inline int move_slack(Run *run, bint slow) except -1 nogil:
 # By rows
 
 cdef inline void leap_by_rows(Run *run, const double *new) noexcept nogil:
-    """The step of Auto's probe on many sets; where that has none, to the mean of the projections."""
+    """The step of Auto's probe on many sets; where that has none, to the mean of the projections.
+
+    Beside a set that is not convex, leaps can grow without end. So they wait while the gap is far above its least.
+    """
     cdef const Space *s = &run.space
     cdef vec *before = run.saved + LAST * block_size(s)
     cdef double heading[W]
+    cdef double most = INFINITY
+    cdef bint leaps
     cdef Leap leap
+    for i in range(run.problem.count):
+        most = most if run.problem.sets[i].convex else 16.0
     leap.u, leap.v, leap.last, leap.scale = run.u, run.u, before, &run.scale[0]
     if any_of(new):
         for j in range(first(s), last(s)):
             before[j] = where(new, j, splat(0.0), before[j])
     aim(run, MANY, &leap, heading)
     for k in range(W):
-        leap.turn[k] = leap.turn[k] if heading[k] > COLINEAR * run.uu[k] else 0.0
-        leap.factor[k] = leap.factor[k] if heading[k] > COLINEAR * run.uu[k] else 1.0 / run.problem.members
+        leaps = (heading[k] > COLINEAR * run.uu[k]) & (not run.gap[k] > most * (<State *>run.state).low[k])
+        leap.turn[k] = leap.turn[k] if leaps else 0.0
+        leap.factor[k] = leap.factor[k] if leaps else 1.0 / run.problem.members
     for j in range(first(s), last(s)):
         before[j] = each(leap.factor, j) * (run.u[j] - each(leap.turn, j) * before[j])
         run.x[j] = run.x[j] + before[j]
 
 
-cdef inline int evaluate(Run *run) except -1 nogil:
+cdef inline int evaluate_in_phase(Run *run) except -1 nogil:
     cdef State *state = <State *>run.state
     cdef Table *table
     if W == 1 and state.phase[0] != BY_ROWS:
@@ -188,6 +201,20 @@ cdef inline int evaluate(Run *run) except -1 nogil:
             return evaluate_slack(run, table)
         state.phase[0] = BY_ROWS  # the state was saved from a run on other sets
     return evaluate_all(run)
+
+
+cdef inline int evaluate(Run *run) except -1 nogil:
+    """See `discount_length` in reference/_auto_by_rows.py. The start has no extent yet, nor has a run of 0.1.0."""
+    cdef const double *extent = (<State *>run.state).extent
+    evaluate_in_phase(run)
+    for k in range(W):
+        if run.live[k] and run.norm_bound[k] > RUNAWAY * extent[k] > 0.0:
+            for i in range(run.problem.count):
+                if run.problem.sets[i].members:
+                    share = worst_share(run.problem.sets[i], &run.space, <const double *>run.p + k, extent[k], run.work)
+                    gap = share * (run.norm_bound[k] / RUNAWAY)
+                    run.gap[k] = gap if gap > run.gap[k] else run.gap[k]
+    return 0
 
 
 cdef inline int move(Run *run) except -1 nogil:
@@ -204,6 +231,7 @@ cdef inline int move(Run *run) except -1 nogil:
         noise = noise_at(run.problem, run.norm_bound[k])
         slow[k] = run.live[k] if ends & (low > (0.25 if by_rows else 0.999) * earlier) & (low > noise) else 0.0
         state.low[k], state.earlier[k] = low, low if ends else earlier
+        state.extent[k] = run.norm_bound[k] if new[k] else state.extent[k]
     if W == 1 and not by_rows:
         return move_slack(run, slow[0] != 0.0) if state.phase[0] == BY_SLACK else 0
     if W == 1 and has_slack:

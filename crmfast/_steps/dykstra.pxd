@@ -8,7 +8,8 @@ from crmfast._core cimport Problem, Run, Step
 from crmfast._simd.vector cimport (
     Space, W, add, block_size, clear, copy, distance, dot, fill, first, larger, last, norm, scale_for, splat, vec
 )
-from crmfast._steps.evaluate cimport Sweep, noise_at, visit
+from crmfast._steps.evaluate cimport Sweep, visit
+from crmfast._steps.run cimport noise_at
 
 cdef enum:
     DEPTH = 5  # pairs of differences that Anderson's method keeps

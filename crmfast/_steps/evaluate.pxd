@@ -1,6 +1,7 @@
 # The ways of evaluating a point that the steps share: projecting it, and measuring how far the sets are from meeting.
 
 from crmfast._core cimport Problem, Projector, Run, project, project_pair, reflect_pair
+from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
     COLUMNS, Space, W, add, block_size, copy, distance, dot, each, fill, first, get, lane, larger, last, mask, norm,
     pick, put, scale_for, splat, sums, vec
@@ -8,11 +9,7 @@ from crmfast._simd.vector cimport (
 
 ctypedef struct Sweep:  # of the first projection of a sweep: its norm, and what it may lack if it is inexact
     double[W] size, lack
-
-
-cdef inline double noise_at(const Problem *problem, double norm_bound) noexcept nogil:
-    """What rounding may add to a distance between points no longer than this."""
-    return problem.rel_error * norm_bound + problem.abs_error
+    double spent  # the work since a look for Ctrl-C
 
 
 cdef inline void count_projections(Run *run, double projections) noexcept nogil:
@@ -116,6 +113,7 @@ cdef inline int project_all(Run *run, const vec *x, vec *p, vec *scratch) except
     cdef const double *apart
     cdef double length[2 * W]
     cdef double farthest[W]
+    cdef double spent = 0.0
     fill(farthest, 0.0)
     for i in range(problem.count):
         shape, target = problem.sets[i], p if i == 0 else scratch
@@ -137,6 +135,7 @@ cdef inline int project_all(Run *run, const vec *x, vec *p, vec *scratch) except
         if i or shape.members or shape.inexact:
             for k in range(W):
                 farthest[k] = larger(farthest[k], apart[k])
+        heed_signals(s, shape.cost, &spent)
     norm(s, x, run.norm_bound)
     for k in range(W):
         run.gap[k] = run.gap[k] + farthest[k]
@@ -155,7 +154,7 @@ cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nog
     cdef const Space *s = &run.space
     cdef vec *block
     cdef double[W] length, size, apart
-    cdef double count = problem.count
+    cdef double count = problem.count, spent = 0.0
     free_p(run)
     fill(run.gap, 0.0)
     fill(run.norm_bound, 0.0)
@@ -179,6 +178,7 @@ cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nog
         for k in range(W):
             run.gap[k] = larger(run.gap[k], apart[k] + length[k] if problem.sets[i].inexact else apart[k])
             run.norm_bound[k] = larger(run.norm_bound[k], size[k] + 2.0 * length[k])
+        heed_signals(s, problem.sets[i].cost, &spent)
     for j in range(first(s), last(s)):
         run.u[j] = (run.q[j] + run.u[j]) / splat(count)
         run.q[j] = run.q[j] / splat(count)
@@ -206,6 +206,7 @@ cdef inline int visit(Run *run, Sweep *sweep, Py_ssize_t i, const vec *x) except
     if run.shadows != NULL:
         copy(&run.space, run.q, run.shadows + i * block_size(&run.space))
     if i == 0:
+        sweep.spent = 0.0
         free_p(run)
         copy(&run.space, run.q, run.p)
         norm(&run.space, run.p, sweep.size)
@@ -213,6 +214,7 @@ cdef inline int visit(Run *run, Sweep *sweep, Py_ssize_t i, const vec *x) except
             run.gap[k] = sweep.lack[k] = run.v_norm[k] if shape.inexact else 0.0
             run.norm_bound[k] = sweep.size[k] + 2.0 * run.v_norm[k]
         return 0
+    heed_signals(&run.space, shape.cost, &sweep.spent)
     distance(&run.space, run.q, run.p, apart)
     for k in range(W):
         short = run.v_norm[k] if shape.inexact else 0.0

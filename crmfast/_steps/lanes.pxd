@@ -3,9 +3,9 @@
 from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 
-from crmfast._core cimport RUNNING, Batch, Problem, Progress, Run, set_up
+from crmfast._core cimport DOUBTFUL, RUNNING, Batch, Problem, Progress, Run, set_up
 from crmfast._simd.vector cimport COLUMNS, W, is_set, lowest_bit, mask, padded, spread, unless, update
-from crmfast._steps.run cimport begin, kept_doubles, lay_out, scratch_doubles, write_point
+from crmfast._steps.run cimport begin, is_doubtful, kept_doubles, lay_out, scratch_doubles, write_point
 
 
 cdef inline Py_ssize_t open_lanes(const Problem *problem, double *memory) noexcept nogil:
@@ -51,7 +51,8 @@ cdef inline void unload(Run *run, Py_ssize_t k, Batch *batch, Py_ssize_t n) noex
         memcpy(batch.x + row * n, batch.starts + row * n, n * sizeof(double))
     if batch.iterate != NULL:
         write_point(run, k, batch.iterate + row * n, n)
-    batch.residual[row], batch.status[row] = run.progress.best[k], <signed char>run.status[k]
+    batch.residual[row] = run.residual[0] if W == 1 else run.progress.best[k]  # see `conclude` in witness.pxd
+    batch.status[row] = <signed char>run.status[k] + (<int>DOUBTFUL if is_doubtful(run, k) else 0)
     batch.iterations[row] = <Py_ssize_t>run.progress.iterations[k]
     batch.projections[row] = <Py_ssize_t>run.progress.projections[k]
     run.live[k] = 0.0

@@ -2,7 +2,7 @@
 
 from libc.string cimport memcpy, memset
 
-from crmfast._core cimport Problem, Progress, Projector, Run, Step
+from crmfast._core cimport MAX_ITER, STALLED, Problem, Progress, Projector, Run, Step
 from crmfast._simd.vector cimport CHUNK, EPSILON, W, block_size, padded, vec, vectors, whole
 
 cdef enum:  # of format 1
@@ -13,10 +13,12 @@ cdef enum:  # of format 1
 cdef inline void describe(Problem *problem, const Projector **sets, Py_ssize_t count) noexcept nogil:
     """Fill in all that follows from the sets."""
     cdef double condition = 0.0, size = 0.0
-    cdef double summing = min(sets[0].n, <Py_ssize_t>CHUNK) / 32.0  # what long sums add to the rounding
+    # What long sums add to the rounding, within a chunk and from chunk to chunk. Twin: `allowance` in _util/sums.py.
+    cdef double summing = min(sets[0].n, <Py_ssize_t>CHUNK) / 32.0 + min(sets[0].n // (4 * CHUNK), 512)
     problem.sets, problem.count, problem.n = sets, count, sets[0].n
     problem.work, problem.members, problem.cost = 0, 0.0, 0.0
     problem.pair, problem.lanes, problem.thread_splittable, problem.calls_python = count == 2, True, True, False
+    problem.has_witness = False
     for i in range(count):
         problem.work = max(problem.work, sets[i].work)
         problem.members += max(sets[i].members, 1)
@@ -25,9 +27,22 @@ cdef inline void describe(Problem *problem, const Projector **sets, Py_ssize_t c
         problem.lanes &= sets[i].lanes
         problem.thread_splittable &= sets[i].thread_splittable
         problem.calls_python |= sets[i].calls_python
+        problem.has_witness |= sets[i].witness != NULL
         condition, size = max(condition, sets[i].condition), max(size, sets[i].size)
     problem.rel_error = (16.0 * (1.0 + condition) + summing) * EPSILON
     problem.abs_error = (8.0 + summing) * EPSILON * size
+
+
+cdef inline double noise_at(const Problem *problem, double norm_bound) noexcept nogil:
+    """What rounding may add to a distance between points no longer than this."""
+    return problem.rel_error * norm_bound + problem.abs_error
+
+
+cdef inline bint is_doubtful(const Run *run, Py_ssize_t k) noexcept nogil:
+    """Whether lane k has failed with a residual that is mostly allowance. _solve/second_look.py then decides."""
+    if run.status[k] != STALLED and run.status[k] != MAX_ITER:
+        return False
+    return run.progress.best[k] <= 2.0 * noise_at(run.problem, run.progress.best_norm_bound[k])
 
 
 cdef inline void begin(Run *run, const Problem *problem) noexcept nogil:
@@ -41,7 +56,7 @@ cdef inline Py_ssize_t kept_doubles(const Run *run) noexcept nogil:
 
 
 cdef inline Py_ssize_t scratch_doubles(const Run *run) noexcept nogil:
-    cdef Py_ssize_t blocks = (3 + run.step.extra) * padded(run.space.n)
+    cdef Py_ssize_t blocks = (3 + run.step.extra + 2 * run.problem.has_witness) * padded(run.space.n)
     return W * (blocks + run.problem.work + run.step.state_size + run.problem.count)
 
 
@@ -54,7 +69,8 @@ cdef inline void lay_out(Run *run, double *kept, double *answers, double *scratc
     run.best = run.spare = run.p + block
     run.u = <vec *>scratch
     run.q, run.v, run.extra = run.u + block, run.u + 2 * block, run.u + 3 * block
-    run.work = run.extra + run.step.extra * block
+    run.aside = run.extra + run.step.extra * block
+    run.work = run.aside + 2 * run.problem.has_witness * block
     run.state = <double *>(run.work + vectors(run.problem.work))
     run.lengths = run.state + W * run.step.state_size
 

@@ -2,15 +2,15 @@
 #
 # With many sets `evaluate` is the whole sweep, and `move` only takes the point where it ended.
 
-from cpython.exc cimport PyErr_CheckSignals
-
 from crmfast._core cimport COLINEAR, Problem, Projector, Run, Step, normal_of, project
 from crmfast._kinds cimport Kind
+from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
     EPSILON, Space, W, add, any_of, block_size, clear, copy, copy_where, dot, each, entry, fill, first, last, norm,
     scale_for, splat, sums, vec, where
 )
-from crmfast._steps.evaluate cimport Sweep, count_projections, evaluate_in_turn, go_to_q, noise_at, visit
+from crmfast._steps.evaluate cimport Sweep, count_projections, evaluate_in_turn, go_to_q, visit
+from crmfast._steps.run cimport noise_at
 
 ctypedef struct BlockOptions:
     double size  # the sets in a block
@@ -172,7 +172,6 @@ cdef inline int block_evaluate(Run *run) except -1 nogil:
     cdef vec *reflection = run.extra + block_size(s)
     cdef Py_ssize_t size = sets_in_block(run.problem), used = 0
     cdef double rank[W]
-    cdef double done = 0.0
     cdef Sweep sweep
     copy(s, run.x, center)
     for i in range(run.problem.count):
@@ -183,11 +182,7 @@ cdef inline int block_evaluate(Run *run) except -1 nogil:
         visit(run, &sweep, i, reflection)
         add(s, run.q, 1.0, run.v, reflection)
         used = meet_bisector(run, run.problem.sets[i], rank, used)
-        done += 8.0 * W * used * s.n
-        if done > 1e8 and s.threads == NULL:  # one step may take seconds
-            done = 0.0
-            with gil:
-                PyErr_CheckSignals()
+        heed_signals(s, 8.0 * used * s.n, &sweep.spent)
     return 0
 
 

@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 
 from crmfast._core cimport STALLED, Problem, Progress, Run
 from crmfast._simd.vector cimport W, any_of, block_size, fill, position, sums, vec
-from crmfast._steps.evaluate cimport noise_at
+from crmfast._steps.run cimport noise_at
 
 ctypedef struct ChecksumArgs:
     const vec *x

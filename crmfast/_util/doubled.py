@@ -64,10 +64,11 @@ def defects(matrix: matrices.Matrix, points: Array, levels: Array | float) -> tu
         span, heads = slice(starts[first], starts[end]), starts[first:end] - starts[first]
         entries = matrix.data[span] if is_sparse else matrix[first:end].ravel()
         columns = matrix.indices[span] if is_sparse else np.tile(np.arange(n), end - first)
-        height, underflow = max(matrices.STRETCH // (len(entries) + 1), 1), TINIEST * np.diff(starts[first : end + 1])
+        height, counts = max(matrices.STRETCH // (len(entries) + 1), 1), np.diff(starts[first : end + 1])
         for some in (slice(top, top + height) for top in range(0, len(points), height)):
-            products = np.stack(two_product(points[some][:, columns], entries), axis=-1)
+            products = np.stack(two_product(factors := points[some][:, columns], entries), axis=-1)
+            underflows = ((np.abs(products[..., 0]) < 2.0**-968) & (factors != 0) & (entries != 0)).any(axis=1)
             terms = np.insert(products.reshape(len(products), -1), 2 * heads, -levels[first:end], axis=1)
             value[some, first:end], errors = sums(terms, 2 * heads + np.arange(end - first))
-            bound[some, first:end] = errors + underflow
+            bound[some, first:end] = errors + TINIEST * underflows[:, None] * counts
     return value, bound

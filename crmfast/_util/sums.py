@@ -12,6 +12,12 @@ CHUNK = 4096
 RUN = 128  # terms of a sparse row that are summed in turn
 
 
+def allowance(n: int, condition: float = 0.0, size: float = 0.0) -> tuple[float, float]:
+    """A residual's relative and absolute error, as `describe` in _steps/run.pxd has them."""
+    summing = min(n, CHUNK) / 32 + min(n // (4 * CHUNK), 512)  # what long sums add to the rounding
+    return (16 * (1 + condition) + summing) * EPSILON, (8 + summing) * EPSILON * size
+
+
 def total(terms: Vector) -> Real:
     """Sum along the last axis: term i goes to strand i mod 8, strands fold by halves, chunks add left to right."""
     result = 0.0
@@ -41,6 +47,13 @@ def norm(x: Vector) -> Real:
     square = total(x * x)
     scale = 2.0**600 if square <= 2.0**-800 else 2.0**-600 if square >= 2.0**800 else 1.0
     return np.sqrt(square if scale == 1 else dot(x, x, scale)) / scale
+
+
+def norms(rows: Vector) -> Vector:
+    """The norm of each row, whose bits do not depend on the other rows."""
+    scale = inverse_power(abs(rows).max(axis=-1, keepdims=True))
+    lengths: Vector = np.sqrt(total(np.square(scale * rows))) / scale[..., 0]
+    return lengths
 
 
 def moderate(length: Real) -> bool:

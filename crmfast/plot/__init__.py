@@ -19,6 +19,7 @@ from crmfast._util.layout import Layout
 from crmfast._util.types import Array, ArrayLike
 from crmfast.methods import COMPARED, read_methods
 from crmfast.plot import _outline
+from crmfast.sets._nesting import NotFound
 from crmfast.sets._reading import is_polyhedron, is_set, read_sets
 
 __all__ = ["basins", "convergence", "performance_profile", "trajectory"]
@@ -174,7 +175,10 @@ def trajectory(
     for label, entry in _labelled("run", run, None, 1):
         path = checks.numbers("run", getattr(entry, "iterates", entry))
         if path.shape == (2,) and sets is not None:
-            path = iterate(sets, path, 10 if steps is None else steps, method=method)
+            try:
+                path = iterate(sets, path, 10 if steps is None else steps, method=method)
+            except NotFound:  # a set is empty, so there is no step
+                path = path[None]
         if path.ndim != 2 or path.shape[1] != 2 or path.dtype.kind == "c" or not np.isfinite(path[:1]).any():
             raise ValueError(f"run has iterates of shape {path.shape}; a trajectory needs real points in 2 dimensions")
         paths.append((label, path[np.isfinite(path).all(axis=1)][: None if steps is None else steps + 1]))

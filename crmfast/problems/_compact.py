@@ -12,7 +12,7 @@ import numpy as np
 from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
 from crmfast._util.layout import Layout
-from crmfast._util.sums import deliver
+from crmfast._util.sums import EPSILON, deliver
 from crmfast._util.types import Array, Projection, Vector
 from crmfast.problems._grid import Grid, GridSet
 from crmfast.sets._custom import python_kernel
@@ -96,16 +96,35 @@ class Compact:
 
     def equations(self, layout: Layout) -> Kernel:
         if self.levels is None:
-            return python_kernel(layout, self.follow, inexact=True)
+            return python_kernel(layout, self.follow, inexact=True, witness=python_kernel(layout, self.cross))
         return self.compiled(Kind.JUMP_EQUATIONS, project_jump_equations, layout, self.levels)
 
     def compiled(
-        self, kind: Kind, twin: Callable[..., Projection], layout: Layout, levels: tuple[float, float], *more: int
+        self, kind: Kind, twin: Callable[..., Projection], layout: Layout, levels: tuple[float, float], *more: float
     ) -> Kernel:
         grid = self.grid
         below, above = (grid.h * grid.h * level for level in levels)
-        arguments = grid.first, grid.last, below, above, int(self.nearest), GUARD * abs(above - below)
-        return Kernel(kind, twin, layout, *arguments, *more, inexact=not self.nearest)
+        ends_and_levels, more = (grid.first, grid.last, below, above), (GUARD * abs(above - below), *more)
+        exact = Kernel(kind, twin, layout, *ends_and_levels, 1, *more)
+        if self.nearest:
+            return exact
+        return Kernel(kind, twin, layout, *ends_and_levels, 0, *more, inexact=True, witness=exact)
+
+    def cross(self, flat: Array) -> Array:
+        """A point just beyond each equation, or NaN. It moves the neighbours, where it can, so as to cross no jump."""
+        z = np.r_[self.grid.first, flat, self.grid.last].reshape(-1, 3).T
+        direction = self.movable * [[1], [0], [1]] if self.size > 1 else -self.movable
+        with np.errstate(all="ignore"):
+            defects = self.grid.defects(*z)
+            shifts, factor = np.where(defects == 0, 0.0, np.nan), 0.53
+            for _ in range(12):
+                tried = factor * np.copysign(np.maximum(abs(defects), 8 * EPSILON * abs(z).max(axis=0)), defects)
+                crossed = np.sign(defects) * self.grid.defects(*(z + tried * direction)) <= 0
+                shifts, factor = np.where(np.isnan(shifts) & crossed, tried, shifts), -2 * factor
+                if not np.isnan(shifts).any():
+                    break
+        beyond: Array = (z + shifts * direction).T.ravel()[1:-1]
+        return beyond
 
     def follow(self, flat: Array) -> Array:
         """Project on each equation, linearised first at the point and then at that projection."""
@@ -144,5 +163,6 @@ class Literal:
 
     def equation(self, k: int, layout: Layout) -> Kernel:
         if self.compact.levels is None:
-            return python_kernel(layout, lambda y: settle_one(y, k, self.compact.follow), inexact=True)
+            witness = python_kernel(layout, lambda y: settle_one(y, k, self.compact.cross))
+            return python_kernel(layout, lambda y: settle_one(y, k, self.compact.follow), inexact=True, witness=witness)
         return self.compact.compiled(Kind.JUMP_EQUATION, project_jump_equation, layout, self.compact.levels, k)

@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from crmfast._polyhedra.rows import worst_share
 from crmfast._polyhedra.slack_form import SlackForm
 from crmfast._util.sums import dot
 from crmfast._util.types import Real, Vector
 from crmfast.reference import _auto
 from crmfast.reference._evaluate import Evaluation, Sets, Steps, project_all
 from crmfast.reference._stall import StallTest
+
+RUNAWAY = 100_000
 
 
 class Window:
@@ -29,14 +32,28 @@ class Window:
         return bool(self.low > factor * earlier and self.low > self.sets.noise(seen.norm_bound))
 
 
+def discount_length(sets: Sets, seen: Evaluation, extent: Real) -> Evaluation:
+    """Raise the gap of a point that has run far beyond ``extent``, the start's norm bound.
+
+    An unknown with tiny coefficients can grow until ``rtol * norm(x)`` covers a gross violation. So a row's violation
+    is magnified by the factor by which the point's length exceeds `RUNAWAY` times the row's own terms and the extent.
+    """
+    if seen.norm_bound > RUNAWAY * extent > 0:
+        for family in (kernel for kernel in sets.kernels if kernel.members):
+            seen.gap = max(seen.gap, worst_share(family, seen.shadows[0], extent) * (seen.norm_bound / RUNAWAY))
+    return seen
+
+
 def auto(sets: Sets, x: Vector, size: int, work: int, slack: SlackForm) -> Steps:
-    window, last = Window(sets), np.zeros_like(x)
+    window, last, extent = Window(sets), np.zeros_like(x), 0.0
+    most = np.inf if all(kernel.convex for kernel in sets.kernels) else 16  # else leaps can grow without end
     while True:
-        yield (seen := project_all(sets, x))
+        yield (seen := discount_length(sets, project_all(sets, x), extent))
+        extent = extent if window.steps else seen.norm_bound
         if window.is_slow(seen, 0.25) and size and (kernels := slack.kernels()):
             break
         found = _auto.leap(seen.uu, seen.u, dot(seen.u, seen.u, seen.scale), last, seen.scale)
-        last = found[0] if found else 1 / sets.members * seen.u
+        last = found[0] if found and not seen.gap > most * window.low else 1 / sets.members * seen.u
         x = x + last
 
     lifted, at_rest = Sets(kernels, sets.solve), False
@@ -46,7 +63,8 @@ def auto(sets: Sets, x: Vector, size: int, work: int, slack: SlackForm) -> Steps
         sound = inner.probe is not None or inner.gap + inner.norm_bound < np.inf
         while True:
             sets.projections += sets.members
-            yield (seen := replace(project_all(sets, point), x=digest, probe=point if sound else None))
+            seen = discount_length(sets, project_all(sets, point), extent)
+            yield (seen := replace(seen, x=digest, probe=point if sound else None))
             if not at_rest and window.is_slow(seen, 0.999):
                 at_rest = 0.5 <= StallTest(lifted).test_separation(inner, inner.norm_bound) <= 2  # the sets lie apart
             if not at_rest:

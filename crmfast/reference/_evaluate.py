@@ -8,7 +8,7 @@ import numpy as np
 
 from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
-from crmfast._util.sums import CHUNK, EPSILON, dot, in_turn, norm, scale_for
+from crmfast._util.sums import allowance, dot, in_turn, norm, scale_for
 from crmfast._util.types import Projection, Real, Vector
 from crmfast.sets._composite import Twin
 from crmfast.sets._round import radial_scale
@@ -22,10 +22,8 @@ class Sets:
         self.twins = [Twin(kernel, solve) for kernel in kernels]
         self.members = sum(max(kernel.members, 1) for kernel in kernels)
         self.pair = len(kernels) == 2 and not any(kernel.members for kernel in kernels)
-        condition = max(kernel.condition for kernel in kernels)
-        summing = min(kernels[0].layout.n, CHUNK) / 32  # what long sums add to the rounding
-        self.rel_error = (16 * (1 + condition) + summing) * EPSILON
-        self.abs_error = (8 + summing) * EPSILON * max(kernel.size for kernel in kernels)
+        condition, size = max(kernel.condition for kernel in kernels), max(kernel.size for kernel in kernels)
+        self.rel_error, self.abs_error = allowance(kernels[0].layout.n, condition, size)
 
     def project(self, i: int, x: Vector) -> Projection:
         """A family's length is a pair: the norm of its members' lengths, and the largest."""

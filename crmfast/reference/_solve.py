@@ -12,6 +12,7 @@ from crmfast._runtime.objects import Method, Plan, kernels_of
 from crmfast._runtime.result import Result
 from crmfast._solve.nearest import find_nearest
 from crmfast._solve.plan import plan
+from crmfast._solve.second_look import review
 from crmfast._util import checks, memory
 from crmfast._util.extras import progress_bar
 from crmfast._util.layout import Layout
@@ -21,7 +22,9 @@ from crmfast.methods import read_method
 from crmfast.reference import _auto, _auto_by_rows, _dr_by_rows, _dykstra, _lt, _paca, _sequential, _steps
 from crmfast.reference._evaluate import Evaluation, Sets, Steps
 from crmfast.reference._stall import StallTest
+from crmfast.reference._witness import confirmed, vouched
 from crmfast.sets._composite import Twin
+from crmfast.sets._nesting import check_iterates
 from crmfast.sets._reading import read_sets
 
 STEPS: dict[StepKind | None, Callable[..., Steps]] = {
@@ -79,6 +82,7 @@ def solve(
 ) -> Result:
     """`crmfast.solve` in NumPy. A result as ``x0`` stands for its iterate, and it runs on one thread."""
     start = checks.array("x0", x0.iterate if isinstance(x0, Result) else x0)
+    sets = sets if isinstance(sets, Plan) else read_sets(sets)
     chosen = plan(sets, Layout.of(start), read_method(method))
     atol, rtol, max_iter = checks.limits(atol, rtol, max_iter)
     if callback is not None:
@@ -97,7 +101,8 @@ def solve(
             if residual < best:
                 x, best, best_norm_bound = seen.shadows[0], residual, seen.norm_bound
             limit, on_orbit, status = limit or 2.0**100 * seen.norm_bound, seen.probe is None, ""
-            if best <= atol + rtol * norm(x):
+            tolerance = atol + rtol * norm(x)
+            if (best := confirmed(counted, x, best, best_norm_bound, tolerance)) <= tolerance:
                 status = "converged"
             elif on_orbit and not residual < np.inf:
                 status = "nonfinite"
@@ -116,12 +121,19 @@ def solve(
             if status:
                 break
         answer, point = layout.points(x.copy()), layout.points(_point(seen))
-    return Result(answer, best, status, iterations, counted.projections, point, recorder.finish() if recorder else None)
+        residual = best if status == "converged" or best == np.inf else vouched(counted, x, best, best_norm_bound)
+    record = recorder.finish() if recorder else None
+    result = Result(answer, residual, status, iterations, counted.projections, point, record)
+    if status in ("stalled", "max_iter") and best <= 2 * counted.noise(best_norm_bound):
+        result._doubt = best_norm_bound
+        if not isinstance(sets, Plan):
+            review(sets, result, atol, rtol)
+    return result
 
 
 def nearest(sets: Sequence[Any], x0: ArrayLike, **options: Any) -> Result:
     """`crmfast.nearest` in NumPy, from a point."""
-    return find_nearest(solve, sets, x0, options)
+    return find_nearest(solve, sets, x0, {"atol": 1e-10, "rtol": 1e-13, "max_iter": 10_000, **options})
 
 
 def iterate(sets: Sequence[Any], x0: ArrayLike, steps: int, *, method: str | Method = "crm") -> Array:
@@ -131,13 +143,18 @@ def iterate(sets: Sequence[Any], x0: ArrayLike, steps: int, *, method: str | Met
     memory.require((steps + 1) * layout.n, f"steps={steps}", "take fewer steps at a time")
     evaluations = _begin(plan(sets, layout, method), start)[1]
     with np.errstate(all="ignore"):
-        return layout.points(np.array([_point(_next(evaluations)) for _ in range(steps + 1)]))
+        rows = layout.points(np.array([_point(_next(evaluations)) for _ in range(steps + 1)]))
+    check_iterates(sets, rows)
+    return rows
 
 
 def project(set: Any, x: ArrayLike) -> Array:
     """``set.project(x)`` in NumPy."""
     point = checks.array("x", x)
     layout = Layout.of(point)
-    (kernel,) = kernels_of(read_sets([set]), layout, "x")
+    (kernel,) = kernels_of(listed := read_sets([set]), layout, "x")
     with np.errstate(all="ignore"):
-        return layout.points(np.array(Twin(kernel, solve)(layout.flat(point))[0]))
+        p, _, length = Twin(kernel, solve)(layout.flat(point))
+    if np.isnan(length):
+        listed[0]._projection_failed()
+    return layout.points(np.array(p))

@@ -11,8 +11,9 @@ from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks, echelon, linear, matrices
 from crmfast._util.layout import Layout, Misfit, safe_norm
-from crmfast._util.sums import deliver, in_turn, norm, total
+from crmfast._util.sums import EPSILON, deliver, in_turn, norm, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
+from crmfast.sets._custom import flat_python_kernel
 
 if TYPE_CHECKING:
     from crmfast.sets._sparse_equations import OnlyPoint
@@ -33,6 +34,11 @@ def project_affine(x: Vector, rows: Vector, count: int, levels: Vector) -> Proje
     return x + d, d, norm(d)
 
 
+def _unknown(holds_zero: bool, x: Vector) -> Vector:
+    """The witness of a set that rounding leaves undetermined."""
+    return x if holds_zero and not x.any() else np.full_like(x, np.inf)
+
+
 def _kernel_of(layout: Layout, rows: Array, along: bool, point: Array, condition: float, far: float = 0.0) -> Kernel:
     """The set through ``point`` with these orthonormal rows along it, or else across it.
 
@@ -45,9 +51,11 @@ def _kernel_of(layout: Layout, rows: Array, along: bool, point: Array, condition
     else:
         kind, twin, anchor = Kind.AFFINE, project_affine, products
     cost, size = (4.0 * len(rows) + 20) * layout.n + 200, safe_norm(point) + 2 * condition * far
+    witness = None if condition * EPSILON < 1 / 16 else flat_python_kernel(layout, partial(_unknown, not point.any()))
     return Kernel(
-        kind, twin, layout, rows, len(rows), anchor, cost=cost, condition=condition, size=size, thread_splittable=True
-    )
+        kind, twin, layout, rows, len(rows), anchor,
+        cost=cost, condition=condition, size=size, witness=witness, thread_splittable=True,
+    )  # fmt: skip
 
 
 def _is_plain(matrix: Array, factors: linear.Factors) -> bool:

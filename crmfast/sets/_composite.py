@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks
 from crmfast._util.layout import Layout, Misfit
-from crmfast._util.sums import deliver, in_turn, norm
-from crmfast._util.types import Projection, Vector
-from crmfast.sets._nesting import Composite, check_depth
+from crmfast._util.measures import raised
+from crmfast._util.sums import deliver, in_turn, norm, norms
+from crmfast._util.types import Array, Projection, Vector
+from crmfast.sets._nesting import Composite, check_depth, opened
 from crmfast.sets._reading import read_parts
 
 Shape = tuple[int, ...]
@@ -49,11 +51,11 @@ def project_diagonal(x: Vector, copies: int) -> Projection:
     return deliver(x, np.tile(blocks[0] + in_turn(blocks - blocks[0]) / copies, copies))
 
 
-def project_union(x: Vector, parts: Sequence[Twin], count: int) -> Projection:
+def project_union(x: Vector, parts: Sequence[Twin], count: int, sign: float) -> Projection:
     p, d, length = parts[0](x)
     for part in parts[1:]:
         other = part(x)
-        if other[2] < length or np.isnan(other[2]):
+        if sign * other[2] < sign * length or np.isnan(other[2]):
             p, d, length = other
     return p, d, length
 
@@ -74,6 +76,14 @@ def product_kernel(layout: Layout, parts: tuple[Kernel, ...], **options: Any) ->
     longest = -(-max(part.layout.n for part in parts) // 8) * 8
     work, size = 2 * longest + max(part.work for part in parts), math.hypot(*(part.size for part in parts))
     return Kernel(Kind.PRODUCT, project_product, layout, parts, len(parts), longest, work=work, size=size, **options)
+
+
+def union_kernel(layout: Layout, parts: tuple[Kernel, ...], farthest: bool = False) -> Kernel:
+    """The projection on the nearest of the parts, or else on the farthest."""
+    inner = max(part.work for part in parts)  # threads would divide each part's scratch in a different way
+    splits = not inner and len(parts) * layout.n < 2**28  # threads that share a point cannot stop for Ctrl-C
+    work, sign = 3 * (-(-layout.n // 8) * 8) + inner, -1.0 if farthest else 1.0
+    return Kernel(Kind.UNION, project_union, layout, parts, len(parts), sign, work=work, thread_splittable=splits)
 
 
 def _count_parts(entry: Set) -> int:
@@ -196,6 +206,13 @@ class Product(Composite):
         layouts = (Layout(shape, layout.is_complex) for shape in self._shapes(layout))
         return product_kernel(layout, part_kernels(self.sets, layouts))
 
+    def _measure(self, layout: Layout, points: Array) -> Array:
+        layouts = [Layout(shape, layout.is_complex) for shape in self._shapes(layout)]
+        blocks = np.split(points, np.cumsum([part.n for part in layouts[:-1]], dtype=int), axis=1)
+        parts = zip(self.sets, layouts, blocks, strict=True)
+        found = np.transpose([part._measure(own, block) for part, own, block in parts])
+        return np.where(found.max(axis=1) < 0, found.max(axis=1), raised(norms(np.maximum(found, 0)), len(layouts)))
+
 
 @public
 class Diagonal(Set):
@@ -226,8 +243,7 @@ class Union(Composite):
 
     def _make_kernel(self, layout: Layout) -> Kernel:
         _check_count(self)
-        parts = part_kernels(self.sets, [layout] * len(self.sets))
-        inner = max(part.work for part in parts)  # threads would divide each part's scratch in a different way
-        work = 3 * (-(-layout.n // 8) * 8) + inner
-        splits = not inner and len(parts) * layout.n < 2**28  # threads that share a point cannot stop for Ctrl-C
-        return Kernel(Kind.UNION, project_union, layout, parts, len(parts), work=work, thread_splittable=splits)
+        return union_kernel(layout, part_kernels(self.sets, [layout] * len(self.sets)))
+
+    def _measure(self, layout: Layout, points: Array) -> Array:
+        return reduce(np.fmin, (part._measure(layout, points) for part in opened(self.sets, Union)))

@@ -131,6 +131,7 @@ cdef class Bounded(Set):
         if layout.is_complex:
             layout.require_real()
         cdef Kernel kernel = blank_kernel(self, layout, VECTOR)
+        kernel.exact = True
         layout.write("lower", <cnp.ndarray?>self.lower, True, <double *>kernel.c.arg[0].pointer)
         layout.write("upper", <cnp.ndarray?>self.upper, True, <double *>kernel.c.arg[1].pointer)
         return kernel

@@ -96,12 +96,13 @@ class Custom(Set):
         source = self._source
         if self._native is not None:
             addresses = self._native.address, self._native.data
-            return Kernel(Kind.NATIVE, project_native, layout, *addresses, [source], cost=UNKNOWN_COST, work=layout.n)
+            options: dict[str, Any] = {"cost": UNKNOWN_COST, "work": layout.n, "exact": True}
+            return Kernel(Kind.NATIVE, project_native, layout, *addresses, [source], **options)
         if hasattr(source, "project"):
-            return python_kernel(layout, source.project)
+            return python_kernel(layout, source.project, exact=True)
         if hasattr(source, "prox"):  # before a call: pyproximal's operators are callable, but as indicator functions
-            return python_kernel(layout, lambda x: source.prox(x, 1))
-        return python_kernel(layout, source)
+            return python_kernel(layout, lambda x: source.prox(x, 1), exact=True)
+        return python_kernel(layout, source, exact=True)
 
 
 def is_projection(thing: object) -> bool:

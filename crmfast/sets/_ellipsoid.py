@@ -18,9 +18,10 @@ import numpy as np
 from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
-from crmfast._util import checks, linear
+from crmfast._util import checks, doubled, linear
 from crmfast._util.layout import Layout, Misfit
-from crmfast._util.sums import EPSILON, in_turn, inverse_power, norm, total
+from crmfast._util.measures import raised, squares_beyond
+from crmfast._util.sums import EPSILON, in_turn, inverse_power, norm, norms, total
 from crmfast._util.types import Array, ArrayLike, Projection, Real, Vector
 
 _Self = TypeVar("_Self", bound="_Quadric")
@@ -166,6 +167,28 @@ class _Quadric(Set):
             self._kernel_kind, twin, layout, *own_frame, 1, axes, axes.T,
             work=2 * offset.size, cost=(6.0 * n + 150) * n + 1000, condition=blur, size=(2 + blur) * longest,
         )  # fmt: skip
+
+    def _measure(self, layout: Layout, points: Array) -> Array:
+        """Follow the normal to the surface. In the ellipsoid's own frame g = y / a, and the normal is g / a."""
+        center, semi_axes, *_, rotated, axes, _ = self._kernel(layout).args
+        (y, y_low), least, blur = doubled.two_sum(points, -center), semi_axes.min(), np.zeros(len(points))
+        if rotated:  # the axes are themselves rounded
+            y, y_low = doubled.defects(axes, y, 0.0)[0], 0.0
+            blur = (4 + math.sqrt(layout.n)) * EPSILON * norms(y)
+        g = y / semi_axes
+        product, lost = doubled.two_product(g, semi_axes)
+        excess, error = squares_beyond(g, (((y - product) - lost) + y_low) / semi_axes, np.ones((len(g), 1)))
+        error += 16 * EPSILON**2 * (1 + excess) * (((y != product) | (lost != 0) | (y_low != 0)).any(axis=1))
+        normal = g * (least / semi_axes)
+        slope = norms(normal)
+        bend = np.square(norms(normal * (least / semi_axes)) / slope)
+        # Only near the surface, where the root of the quadratic is well conditioned
+        along = (abs(excess) + error) / (slope + np.sqrt(slope * slope - (excess + error) * bend))
+        along = np.where(2 * (excess + error) * bend < slope * slope, along, np.inf)
+        depth = (excess + error) / (1 + norms(g))
+        is_inside = (self._kernel_kind == Kind.ELLIPSOID) & (depth <= 0)
+        bounds: Array = raised(least * np.where(is_inside, depth, along), 4 * layout.n) + blur
+        return bounds
 
 
 @public

@@ -89,9 +89,8 @@ class Fixed(Set):
         values = np.zeros(layout.shape, self.values.dtype)
         values[self.mask] = self.values[self.mask] if self.values.shape == layout.shape else self.values
         flags = np.repeat(self.mask, 1 + layout.is_complex).astype(float)
-        return Kernel(
-            Kind.FIXED, project_fixed, layout, flags, layout.fit("array of values", values), thread_splittable=True
-        )
+        values = layout.fit("array of values", values)
+        return Kernel(Kind.FIXED, project_fixed, layout, flags, values, exact=True, thread_splittable=True)
 
 
 @public
@@ -112,4 +111,4 @@ class Magnitudes(Set):
         moduli = Layout(layout.shape).fit("array of moduli", self.moduli)
         if layout.is_complex:
             return Kernel(Kind.PHASES, project_phases, layout, moduli)
-        return Kernel(Kind.SIGNS, project_signs, layout, moduli, thread_splittable=True)
+        return Kernel(Kind.SIGNS, project_signs, layout, moduli, exact=True, thread_splittable=True)

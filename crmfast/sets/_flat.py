@@ -5,8 +5,9 @@ import numpy as np
 
 from crmfast._kinds import Kind
 from crmfast._runtime.objects import public
+from crmfast._util.layout import Layout
 from crmfast._util.sums import dot
-from crmfast._util.types import Projection, Vector
+from crmfast._util.types import Array, Projection, Vector
 from crmfast.sets._constructors import Plane
 
 
@@ -20,12 +21,25 @@ def project_halfspace(x: Vector, normal: Vector, offset: float) -> Projection:
     return x + t * normal, t * normal, -t
 
 
+def as_row(plane: Plane, layout: Layout) -> tuple[Array, float, float]:
+    """A matrix of one row for flat points, and its lower and upper bounds."""
+    lower = plane.offset if isinstance(plane, Hyperplane) else -np.inf
+    return layout.fit("normal", plane.normal)[None], lower, plane.offset
+
+
+def measure_plane(self: Plane, layout: Layout, points: Array) -> Array:
+    from crmfast._util.measures import to_rows
+
+    return to_rows(points, *as_row(self, layout))
+
+
 @public
 class Hyperplane(Plane):
     """The points with ``normal · x == offset``. For complex points the product is ``vdot(normal, x).real``."""
 
     is_convex = is_affine = True
     _kernel_kind, _twin = Kind.HYPERPLANE, project_hyperplane
+    _measure = measure_plane
 
 
 @public
@@ -34,3 +48,4 @@ class Halfspace(Plane):
 
     is_convex = True
     _kernel_kind, _twin = Kind.HALFSPACE, project_halfspace
+    _measure = measure_plane

@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from crmfast._runtime.objects import Set
+from crmfast._util.types import Array
 
 DEEPEST = 64  # each level takes a piece of the C stack, and of Python's when it is pickled
 
@@ -45,3 +48,11 @@ def opened(sets: Sequence[Set], kind: type[Composite], seen: set[int] | None = N
         elif id(entry) not in seen:
             seen.add(id(entry))
             yield from opened(entry.sets, kind, seen)
+
+
+def check_iterates(sets: Sequence[Set], rows: Array) -> None:
+    """Iterates that end in NaN because a part is empty raise its error, as ``project`` would."""
+    if np.isnan(rows[-1]).any():
+        for entry in sets:
+            if isinstance(entry, Composite):
+                entry.distance(rows[0])

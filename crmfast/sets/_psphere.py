@@ -33,7 +33,7 @@ from crmfast._util import checks
 from crmfast._util.layout import Layout
 from crmfast._util.sums import EPSILON, norm
 from crmfast._util.types import Array, ArrayLike, Projection, Real, Vector
-from crmfast.sets._round import Sphere
+from crmfast.sets._round import Sphere, measure_round
 
 FAR = 1e6  # stands for infinite s
 
@@ -259,8 +259,14 @@ class PSphere(Set):
             self.is_convex = self.is_affine = True
         self._define(center=center, radius=radius, p=p)
 
+    def _is_round(self, layout: Layout) -> bool:
+        return self.p == 2 or self.radius == 0 or layout.size == 1
+
+    def _measure(self, layout: Layout, points: Array) -> Array:
+        return measure_round(self, layout, points) if self._is_round(layout) else super()._measure(layout, points)
+
     def _make_kernel(self, layout: Layout) -> Kernel:
-        if self.p == 2 or self.radius == 0 or layout.size == 1:
+        if self._is_round(layout):
             return Sphere(self.center, self.radius)._kernel(layout)
         center = layout.fit("center", self.center)
         return Kernel(

@@ -3,9 +3,10 @@
 import numpy as np
 
 from crmfast._kinds import Kind
-from crmfast._runtime.objects import public
+from crmfast._runtime.objects import Set, public
+from crmfast._util.layout import Layout
 from crmfast._util.sums import inverse_power, moderate, norm
-from crmfast._util.types import Projection, Real, Vector
+from crmfast._util.types import Array, Projection, Real, Vector
 from crmfast.sets._constructors import Round
 
 
@@ -29,11 +30,20 @@ def project_ball(x: Vector, center: Vector, radius: float) -> Projection:
     return (x, 0 * x, np.float64(0)) if norm(x - center) <= radius else project_sphere(x, center, radius)
 
 
+def measure_round(self: Set, layout: Layout, points: Array) -> Array:
+    from crmfast._util.measures import to_sphere
+
+    kernel = self._kernel(layout)
+    center, radius = kernel.args
+    return to_sphere(points, center, radius, kernel.kind == Kind.BALL)
+
+
 @public
 class Sphere(Round):
     """The points with ``norm(x - center) == radius``. The center is projected along the first axis."""
 
     _kernel_kind, _twin = Kind.SPHERE, project_sphere
+    _measure = measure_round
 
 
 @public
@@ -42,3 +52,4 @@ class Ball(Round):
 
     is_convex = True
     _kernel_kind, _twin = Kind.BALL, project_ball
+    _measure = measure_round

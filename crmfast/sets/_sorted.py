@@ -10,9 +10,10 @@ import numpy as np
 from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
-from crmfast._util import checks
-from crmfast._util.layout import Layout, Misfit
-from crmfast._util.sums import deliver, scale_for, total
+from crmfast._util import checks, doubled
+from crmfast._util.layout import Layout, Misfit, safe_norm
+from crmfast._util.measures import raised
+from crmfast._util.sums import EPSILON, deliver, norms, scale_for, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
 from crmfast.sets._entrywise import modulus
 
@@ -81,6 +82,13 @@ class Simplex(Set):
         layout.require_real()
         return Kernel(Kind.SIMPLEX, project_simplex, layout, self.total, size=self.total, cost=50.0 * layout.n + 200.0)
 
+    def _measure(self, layout: Layout, points: Array) -> Array:
+        """Clip the point at 0, and scale it."""
+        positive = np.maximum(points, 0)
+        excess, error = doubled.sums(np.c_[positive, np.full(len(points), -self.total)])
+        share = np.where(positive.any(axis=1), norms(positive) / total(positive), 1)
+        return raised(norms(points - positive) + (abs(excess) + error) * share, layout.n)
+
 
 @public
 class L1Ball(Set):
@@ -98,8 +106,20 @@ class L1Ball(Set):
     def _make_kernel(self, layout: Layout) -> Kernel:
         center = layout.fit("center", self.center)
         return Kernel(
-            Kind.L1_BALL, project_l1_ball, layout, center, self.radius, layout.is_complex, cost=50.0 * layout.n + 200.0
-        )
+            Kind.L1_BALL, project_l1_ball, layout, center, self.radius, layout.is_complex,
+            size=min(self.radius, safe_norm(center)), cost=50.0 * layout.n + 200.0,
+        )  # fmt: skip
+
+    def _measure(self, layout: Layout, points: Array) -> Array:
+        """From outside, move the point straight towards the center."""
+        high, low = doubled.two_sum(points, -layout.fit("center", self.center))
+        if layout.is_complex:
+            sizes = modulus(high).reshape(len(points), -1)
+            low = 6 * EPSILON * sizes
+        else:
+            sizes, low = abs(high), np.sign(high) * low
+        excess = sum(doubled.sums(np.c_[sizes, low, np.full(len(points), -self.radius)]))
+        return raised(excess * np.where(excess > 0, norms(sizes) / total(sizes), layout.size**-0.5), layout.n)
 
 
 @public
@@ -122,7 +142,8 @@ class Sparse(Set):
         if self.nonnegative:
             layout.require_real()
         kept = min(self.k, layout.size) * (1 + layout.is_complex)
-        return Kernel(Kind.SPARSE, project_sparse, layout, kept, self.nonnegative, layout.is_complex, work=layout.n)
+        arguments = kept, self.nonnegative, layout.is_complex
+        return Kernel(Kind.SPARSE, project_sparse, layout, *arguments, work=layout.n, exact=True)
 
 
 @public
@@ -154,4 +175,4 @@ class OneHot(Set):
         places = np.arange(0, layout.n, 1 + layout.is_complex).reshape(layout.shape)
         choices = math.prod(layout.shape[axis] for axis in axes)
         groups = np.moveaxis(places, axes, range(-len(axes), 0)).reshape(-1, choices)
-        return Kernel(Kind.ONE_HOT, project_one_hot, layout, groups, *groups.shape)
+        return Kernel(Kind.ONE_HOT, project_one_hot, layout, groups, *groups.shape, exact=True)
