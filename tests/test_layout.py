@@ -16,6 +16,7 @@ LAYOUT = [
     ["_runtime"],
     ["sets", "methods"],
     ["_polyhedra"],
+    ["_convex"],
     ["_solve"],
     ["_functions"],
     ["reference", "problems", "plot", "interop"],
