@@ -10,9 +10,9 @@ from crmfast._kinds import StepKind
 from crmfast._runtime.history import Recorder, State
 from crmfast._runtime.objects import Method, Plan, kernels_of
 from crmfast._runtime.result import Result
-from crmfast._solve.nearest import find_nearest
 from crmfast._solve.plan import plan
 from crmfast._solve.second_look import review
+from crmfast._solve.sweeps import find_nearest
 from crmfast._util import checks, memory
 from crmfast._util.extras import progress_bar
 from crmfast._util.layout import Layout

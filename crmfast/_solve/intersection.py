@@ -1,0 +1,96 @@
+"""The intersection of convex sets as one set."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from crmfast._kinds import Kind
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Plan, public
+from crmfast._solve import single
+from crmfast._solve.sweeps import Solve, _convex, _norm, _Sweep
+from crmfast._util import checks
+from crmfast._util.layout import Layout
+from crmfast._util.sums import allowance, deliver
+from crmfast._util.types import Array, Projection, Vector
+from crmfast.sets._composite import part_kernels, union_kernel
+from crmfast.sets._custom import UNKNOWN_COST, checked_projection
+from crmfast.sets._nesting import DEEPEST, Composite, NotFound, check_depth, depth, opened
+from crmfast.sets._reading import read_parts
+
+
+class _Projection:
+    """Projects on an intersection, as accurately as rounding allows at any scale. A failure gives NaN."""
+
+    def __init__(self, sweep: _Sweep, max_iter: int) -> None:
+        self.sweep, self.max_iter = sweep, max_iter
+        condition = max(kernel.condition for kernel in sweep.kernels)
+        self.size = max(kernel.size for kernel in sweep.kernels)
+        # The loop allows rel_error * norm_bound + 8 ε size for rounding, and the bound is about 3 (|x| + |P x|).
+        self.rtol = 6 * allowance(sweep.layout.n, condition)[0]
+        self.floor = 32 * 2.0**-53 * self.size
+
+    def _attempts(self, x: Array) -> Iterator[Plan]:
+        """Compiled sweeps are mostly quicker than merged sets, so they come first."""
+        if not self.sweep.has_polyhedron:
+            yield self.sweep
+        if (merged := self.sweep.merged_at(x)) or self.sweep.has_polyhedron:
+            yield merged or self.sweep
+
+    def __call__(self, solve: Solve, x: Array) -> Array:
+        size = _norm(x)
+        atol = self.rtol * size + self.floor
+        for attempt in self._attempts(x) if size < math.inf else ():
+            found = solve(attempt, x, atol=atol, rtol=self.rtol, max_iter=self.max_iter)
+            # Sets that meet at a narrow angle magnify the rounding, and the run stalls a little short.
+            if found.residual <= (1e-10 + self.rtol) * (size + _norm(found.x)) + self.floor:
+                return found.x
+        return np.full_like(x, np.nan)
+
+
+def project_intersection(x: Vector, compiled: object, projection: _Projection, solve: Solve) -> Projection:
+    layout = projection.sweep.layout
+    return deliver(x, layout.flat(projection(solve, layout.points(x.copy()))))
+
+
+@public
+class Intersection(Composite):
+    """The points that lie in all of the convex ``sets``. Its projection is `nearest`, run until rounding stops it.
+
+    If ``max_iter`` steps leave a relative residual above 1e-10, as they do when the sets do not meet, ``project`` and
+    the methods that rest on it raise an error that is both a RuntimeError and a ValueError. So do those of a `Union`
+    or a `Product` that holds it. A run of `solve` ends as "nonfinite".
+    """
+
+    max_iter: int
+    is_convex = True
+
+    def __init__(self, sets: Sequence[Any], *, max_iter: int = 10_000) -> None:
+        parts = tuple(_convex(read_parts(sets)))
+        if max(map(depth, parts)) >= DEEPEST:  # intersections of intersections are run as one in any case
+            check_depth(parts := tuple(opened(parts, Intersection)))
+        self.is_affine = all(part.is_affine for part in parts)
+        self._define(sets=parts, max_iter=checks.integer("max_iter", max_iter))
+
+    def _make_kernel(self, layout: Layout) -> Kernel:
+        part_kernels(self.sets, [layout] * len(self.sets))  # for a Misfit that names the part
+        projection = _Projection(_Sweep(self.sets, layout), self.max_iter)
+        compiled = checked_projection(layout, partial(projection, single.solve))
+        condition = projection.rtol * 2.0**50  # makes a run's allowance for rounding 2 rtol * norm_bound
+        return Kernel(
+            Kind.INTERSECTION, project_intersection, layout, compiled, projection,
+            cost=UNKNOWN_COST + 120.0 * layout.n, condition=condition, size=4 * projection.size, calls_python=True,
+            witness=union_kernel(layout, tuple(k.witness or k for k in projection.sweep.kernels), farthest=True),
+        )  # fmt: skip
+
+    def _measure(self, layout: Layout, points: Array) -> Array:
+        return reduce(np.maximum, (part._measure(layout, points) for part in opened(self.sets, Intersection)))
+
+    def _projection_failed(self) -> None:
+        raise NotFound(
+            f"the point of the Intersection nearest to x was not found in max_iter={self.max_iter} steps; its sets "
+            "may not meet, or barely touch; nearest(sets, x) tells more"
+        )
