@@ -1,6 +1,7 @@
 """Ellipsoids and p-spheres: the nearest point, against searches that share nothing with the library."""
 
 import _thread
+import math
 import pickle
 import platform
 import re
@@ -301,7 +302,8 @@ def test_long_points_land_on_the_p_sphere_along_its_normal(p, size):
     u = cf.PSphere(0, 1, p).project(x)
     normal, d = u[u > 0] ** (p - 1), (u - x)[u > 0]
     assert p_norm(u, p) == pytest.approx(1, abs=1e-14)
-    assert norm(d - d @ normal / (normal @ normal) * normal) < 1e-14 * norm(x)
+    along = math.fsum(d * normal) / math.fsum(normal * normal)  # some BLAS lose more than the tolerance on equal terms
+    assert norm(d - along * normal) < 1e-14 * norm(x)
 
 
 def test_a_2_sphere_runs_as_a_sphere():
