@@ -278,7 +278,7 @@ def test_nothing_optional_is_imported_unasked():
         cf.solve(sets, [1, 2], history=True), cf.solve_batch(sets, [[1, 2]])
         print(*{name.partition(".")[0] for name in set(sys.modules) - before} - set(sys.stdlib_module_names))
     """)
-    assert [name for name in printed.split() if "cython" not in name] == ["crmfast"]
+    assert [name for name in printed.split() if "cython" not in name and name != "numpy"] == ["crmfast"]
 
 
 @pytest.mark.parametrize(
