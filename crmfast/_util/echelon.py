@@ -15,7 +15,7 @@ from crmfast._util.doubled import TINIEST, sums, two_product, two_sum
 from crmfast._util.layout import safe_norm
 from crmfast._util.matrices import STRETCH
 from crmfast._util.sliced import Sliced, Sum
-from crmfast._util.sums import EPSILON, total
+from crmfast._util.sums import EPSILON, norms, total
 from crmfast._util.types import Array, Vector
 
 STEEPEST = 2.0**22  # slopes whose Gram matrix still has a Cholesky factor
@@ -236,7 +236,7 @@ class Echelon:
             part = _times(part, self.rows.T)
             part[:, where] -= misses
         blur = (16 * self.condition() + len(self.point)) * EPSILON
-        return 1.001 * (linear.lengths(part) + blur * linear.lengths(misses) + linear.lengths(errors))
+        return 1.001 * (norms(part) + blur * norms(misses) + norms(errors))
 
     def distances(self, points: Array) -> Vector:
         """Upper bounds on the distances to the solutions."""

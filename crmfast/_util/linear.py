@@ -6,8 +6,8 @@ import numpy as np
 
 from crmfast._util import matrices
 from crmfast._util.matrices import Matrix
-from crmfast._util.sums import EPSILON, total
-from crmfast._util.types import Array, Vector
+from crmfast._util.sums import EPSILON
+from crmfast._util.types import Array
 
 WELL_CONDITIONED = 100  # up to this condition number, factors in working precision meet the default tolerance
 LEVELS = 1e-12  # the relative error that a right side may have
@@ -73,14 +73,6 @@ def realify(matrix: Matrix) -> Matrix:
         matrix.eliminate_zeros()
         return matrix
     return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0.0, -1.0], [1.0, 0.0]])
-
-
-def lengths(rows: Array) -> Vector:
-    """The norm of each row, whose bits do not depend on the other rows."""
-    top = np.frexp(np.abs(rows).max(axis=1, initial=0))[1]
-    rows = np.ldexp(rows, -top[:, None])
-    found: Vector = np.ldexp(np.sqrt(total(rows * rows)), top)
-    return found
 
 
 def rank_of(values: Array, shape: tuple[int, ...], margin: float = 1.0) -> int:

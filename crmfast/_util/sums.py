@@ -51,7 +51,7 @@ def norm(x: Vector) -> Real:
 
 def norms(rows: Vector) -> Vector:
     """The norm of each row, whose bits do not depend on the other rows."""
-    scale = inverse_power(abs(rows).max(axis=-1, keepdims=True))
+    scale = inverse_power(abs(rows).max(axis=-1, keepdims=True, initial=0))
     lengths: Vector = np.sqrt(total(np.square(scale * rows))) / scale[..., 0]
     return lengths
 

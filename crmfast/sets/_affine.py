@@ -11,7 +11,7 @@ from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks, echelon, linear, matrices
 from crmfast._util.layout import Layout, Misfit, safe_norm
-from crmfast._util.sums import EPSILON, deliver, in_turn, norm, total
+from crmfast._util.sums import EPSILON, deliver, in_turn, norm, norms, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
 from crmfast.sets._custom import flat_python_kernel
 
@@ -155,7 +155,7 @@ class Subspace(Set):
         def prepare() -> Callable[[Array], Vector]:
             rows, point = self._flat_data(layout)
             if not rows.any():
-                return lambda points: 1.001 * linear.lengths(points - point)
+                return lambda points: 1.001 * norms(points - point)
             return partial(echelon.reduce(rows, np.zeros(len(rows)), "basis").distances_to_span, origin=point)
 
         return _measured(self, layout, points, prepare)

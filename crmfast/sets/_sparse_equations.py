@@ -11,7 +11,7 @@ from crmfast._util import echelon, linear, matrices, units
 from crmfast._util.doubled import defects, two_sum
 from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.matrices import Matrix
-from crmfast._util.sums import EPSILON
+from crmfast._util.sums import EPSILON, norms
 from crmfast._util.types import Array, Vector
 from crmfast.sets._sparse_affine import Triangles, identity
 
@@ -201,8 +201,8 @@ class Equations:
         """Upper bounds on the distances to the solutions. SuperLU's bits for one point would depend on the others."""
         misses, errors = defects(self.matrix, points, self.rhs)
         found = [self.inverse.reach(missed)[:2] for missed in misses / self.norms + self.unreachable]
-        lengths, corrections = (linear.lengths(np.array(part)) for part in zip(*found, strict=True))
-        errors = linear.lengths(errors / self.norms + 4 * EPSILON * np.abs(self.unreachable))
+        lengths, corrections = (norms(np.array(part)) for part in zip(*found, strict=True))
+        errors = norms(errors / self.norms + 4 * EPSILON * np.abs(self.unreachable))
         bounds: Vector = (1.001 + 16 * EPSILON * self.condition) * lengths + 2 * (corrections + self.gain * errors)
         return bounds
 
@@ -245,30 +245,30 @@ class OnlyPoint:
         """None if the matrix is singular to working precision."""
         from scipy.sparse.csgraph import structural_rank
 
-        norms, exponents = matrices.row_sizes(matrix)
-        if structural_rank(matrix) < len(norms):
+        sizes, exponents = matrices.row_sizes(matrix)
+        if structural_rank(matrix.copy()) < len(sizes):  # older SciPy refuses read-only arrays
             return None
         try:
-            factors = Triangles(matrix, np.ldexp(1 / norms, -exponents))
+            factors = Triangles(matrix, np.ldexp(1 / sizes, -exponents))
         except RuntimeError:
             return None
-        gain = _largest_gain(factors.lu.solve, lambda x: factors.lu.solve(x, "T"), _random(len(norms)))
+        gain = _largest_gain(factors.lu.solve, lambda x: factors.lu.solve(x, "T"), _random(len(sizes)))
         return factors.solve if gain < 0.25 / EPSILON else None
 
     @staticmethod
     def _general_solver(matrix: Matrix, rhs: Array) -> Callable[[Array], Array]:
-        equations, (norms, exponents) = Equations(matrix, rhs), matrices.row_sizes(matrix)
+        equations, (sizes, exponents) = Equations(matrix, rhs), matrices.row_sizes(matrix)
         if not equations.is_consistent():
             raise linear.contradiction()
         if matrix.shape[0] < matrix.shape[1]:
             raise _Unsound
-        return lambda right: equations.inverse.times(np.ldexp(right / norms, -exponents))
+        return lambda right: equations.inverse.times(np.ldexp(right / sizes, -exponents))
 
     def condition(self) -> float:
         return 1 + self.error / (EPSILON * safe_norm(self.point) or 1)
 
     def distances(self, points: Array) -> Vector:
-        bounds: Vector = 1.001 * (linear.lengths(points - self.point - self.low) + self.error)
+        bounds: Vector = 1.001 * (norms(points - self.point - self.low) + self.error)
         return bounds
 
 
