@@ -11,17 +11,19 @@ from libc.string cimport memcpy, memset
 
 import threading
 
+from crmfast._solve import single
 from crmfast._util import checks
 from crmfast._util.native import Plugin
 from crmfast.methods import read_method
 from crmfast.sets._custom import Custom
 
-from crmfast._core cimport CONVERGED, DOUBTFUL, RUNNING, Batch, Core, Problem, Projector, Run
+from crmfast._core cimport DIVERGED, RUNNING, SLOW, STALLED, Batch, Core, Problem, Projector, Run
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
 from crmfast._runtime.objects cimport Method, Set, kernels_of
+from crmfast._runtime.result cimport Result
 from crmfast._runtime.solver cimport Solver, make_solver
 from crmfast._simd.vector cimport Space, W, padded, vec, whole
-from crmfast._solve.plan cimport as_sets, plan
+from crmfast._solve.plan cimport Posed, as_sets, plan
 from crmfast._steps.run cimport write_point
 from crmfast._util.checks cimport Limits, all_finite, read_limits
 from crmfast._util.layout cimport Layout, layout_of
@@ -180,16 +182,16 @@ cdef int run_step(Handle self, const Call *call) except -1 nogil:
     return 0
 
 
-cdef int look_again(Handle self, const Call *call, int status) except -1 with gil:
-    from crmfast._solve.second_look import measure_again
-
+cdef int refer(Handle self, const Call *call) except -1 with gil:
+    """A run that the loop leaves open is run again by `solve`, which has a referee."""
     cdef cnp.npy_intp n = self.n
     cdef const Problem *problem = &self.solver.problem
-    point = cnp.PyArray_SimpleNewFromData(1, &n, cnp.NPY_DOUBLE, call.out)
-    cdef double residual = measure_again(self.sets, self.solver.plan.layout, point[None], problem.atol, problem.rtol)[0]
-    if residual >= 0.0:
-        call.result.residual, status = residual, CONVERGED
-    return status
+    x0 = self.solver.plan.layout.points(cnp.PyArray_SimpleNewFromData(1, &n, cnp.NPY_DOUBLE, self.start))
+    options = {"atol": problem.atol, "rtol": problem.rtol, "max_iter": problem.max_iter, "threads": 1}
+    cdef Result result = single.solve(Posed(self.solver.plan, self.sets), x0, **options)
+    memcpy(call.out, cnp.PyArray_DATA(result.x), n * sizeof(double))
+    call.result[0] = crmfast_result(result.residual, result.iterations, result.projections)
+    return result.code
 
 
 cdef int run_solve(Handle self, const Call *call) except -1 nogil:
@@ -204,7 +206,9 @@ cdef int run_solve(Handle self, const Call *call) except -1 nogil:
         if PyThread_get_thread_ident() == self.main_thread:
             with gil:
                 PyErr_CheckSignals()
-    return status if status < DOUBTFUL else look_again(self, call, status - DOUBTFUL)
+    if status >= SLOW or (self.solver.problem.patience and (status == STALLED or status == DIVERGED)):
+        return refer(self, call)
+    return status
 
 
 cdef inline int perform(Action action, Handle self, const Call *call) noexcept nogil:

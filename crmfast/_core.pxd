@@ -16,6 +16,7 @@ cdef extern from *:
 cdef enum:
     RUNNING, CONVERGED, MAX_ITER, STALLED, DIVERGED, NONFINITE, STOPPED
     ALONE = -1  # a lane that must be run again as a single point; no result has this status
+    SLOW = 15  # a run on convex sets that waits for _solve/referee.py; no result has this status either
     DOUBTFUL = 16  # is added to the status of a batch's row that may have failed only by the allowance for rounding
 
 cdef enum:
@@ -65,6 +66,9 @@ cdef struct Problem:
     double atol, rtol, max_iter
     double rel_error, abs_error  # a residual is gap + rel_error * norm_bound + abs_error
     double cost  # of one step, roughly in arithmetic operations
+    # At each power of two from `patience` steps on, unless that is 0, a run is SLOW if its last window has left more
+    # than the share `pace` of the residual.
+    double patience, pace
     bint lanes, thread_splittable, calls_python, has_witness
 
 cdef struct Step:  # a `StepSetup` fills this in; it starts as zeros with blocks = 1

@@ -1,31 +1,49 @@
 """A convex problem as the deciding methods see it: one linear system, and the other sets by their projections."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 from crmfast._polyhedra.system import LINEAR, System
 from crmfast._runtime.objects import Set
-from crmfast._util.layout import Layout
+from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.types import Vector
+from crmfast.sets._nesting import members_of
 
 
 class Duals(NamedTuple):
     """An outward normal of each set. Points and normals are flat."""
 
     weights: Vector  # one for each row of the system
-    bounds: Vector  # the normal of its bounds: positive at a high one, negative at a low one
+    bounds: Any  # the normal of its bounds: positive at a high one, negative at a low one; in a proof it may be None
     cuts: Sequence[tuple[Vector, Vector]] = ()  # for each curved set, a point of it and a normal there, or zeros
 
 
 class Problem:
-    """``sets`` holds no `Intersection`. All that are not linear count as ``curved``, and come as kernels."""
+    """``sets`` are the caller's ``entries``, with those of an `Intersection` in its place.
 
-    def __init__(self, sets: Sequence[Set], layout: Layout) -> None:
-        self.sets, self.layout = sets, layout
-        self.system = System([entry for entry in sets if isinstance(entry, LINEAR)], layout)
-        self.curved_sets = [entry for entry in sets if not isinstance(entry, LINEAR)]
+    All that are not linear count as ``curved``, and come as kernels. ``residual`` is that of the run's best point.
+    """
+
+    def __init__(self, entries: Sequence[Set], layout: Layout, atol: float = 1e-10, rtol: float = 1e-13) -> None:
+        self.entries, self.layout, self.atol, self.rtol = entries, layout, atol, rtol
+        self.sets: list[Set] = []
+        self.spans = []
+        for entry in entries:
+            members = members_of([entry])
+            self.spans.append(slice(len(self.sets), len(self.sets) + len(members)))
+            self.sets += members
+        self.system = System([entry for entry in self.sets if isinstance(entry, LINEAR)], layout)
+        self.curved_sets = [entry for entry in self.sets if not isinstance(entry, LINEAR)]
         self.curved = [entry._kernel(layout) for entry in self.curved_sets]
-        self.projections = 0
+        self.projections, self.residual = 0, 0.0
+
+    def in_order(self, linear: Iterable[Any], curved: Iterable[Any]) -> list[Any]:
+        """One item for each of ``sets``, from those for its linear and its curved ones."""
+        linear, curved = iter(linear), iter(curved)
+        return [next(linear if isinstance(entry, LINEAR) else curved) for entry in self.sets]
+
+    def tolerance(self, x: Vector) -> float:
+        return self.atol + self.rtol * safe_norm(x)
 
     def project(self, i: int, x: Vector) -> Vector:
         """The projection on curved set i, which is counted."""

@@ -87,6 +87,23 @@ class System:
     def rows(self) -> Rows:
         return Polyhedron(*self.stacked[:3])._rows
 
+    def by_part(self, multipliers: Vector) -> tuple[list[Vector | None], list[Vector]]:
+        """Each set's own multipliers, and the normal that they give."""
+        ends, zeros = np.cumsum([part.height for part in self.parts], dtype=int), np.zeros(self.n)
+        shares = [multipliers[end - part.height : end] for part, end in zip(self.parts, ends, strict=True)]
+        normals = [part.matrix.T @ own if own.any() else zeros for part, own in zip(self.parts, shares, strict=True)]
+        return [own if own.size else None for own in shares], normals
+
+    def with_bounds(self, normals: Sequence[Vector], up: Vector, down: Vector) -> list[Vector]:
+        """Each set's normal, with those entries of the bounds' normals whose bound it is the first to set."""
+        found = []
+        for part, normal in zip(self.parts, normals, strict=True):
+            if part.low is not None:
+                own_up, own_down = np.where(part.high == self.high, up, 0), np.where(part.low == self.low, down, 0)
+                normal, up, down = normal + (own_up + own_down), up - own_up, down - own_down
+            found.append(normal)
+        return found
+
     def multipliers(self, weights: Vector) -> Vector:
         """The weights in the units of the caller's rows."""
         matrix = self.stacked.matrix

@@ -24,6 +24,7 @@ class Frozen:
 class Set(Frozen):
     is_convex: bool
     is_affine: bool
+    _support: ClassVar[Any]
     _overrides_project: Final[bool]
     _derived_data: Final[dict[str, Any]]
     def _make_kernel(self, layout: Layout) -> Kernel: ...
@@ -50,6 +51,8 @@ class Plan:
     method: Final[Method]
     runner: Final[Method]
     form: Final[object]
+    patience: Final[float]
+    pace: Final[float]
     def __init__(
         self, layout: Layout, kernels: list[Kernel], method: Method, runner: Method | None = None, form: object = None
     ) -> None: ...

@@ -116,6 +116,7 @@ cdef class Set(Frozen):
 
     is_convex = False
     is_affine = False
+    _support = None  # or, for a bounded convex set, a method (layout, y) that bounds y · z over its points from above
 
     def __cinit__(self):
         self._overrides_project = class_attribute(Py_TYPE(self), "project") != base_project
@@ -318,4 +319,18 @@ cdef class Plan:
         self.problem.cost += self.step.overhead
         self.problem.lanes &= not self.step.one_point
         self.problem.thread_splittable &= not self.step.one_thread
+        cdef bint decides = runner.kind == StepKind.AUTO or runner.kind == StepKind.AUTO_BY_ROWS
+        for i in range(count):
+            decides &= self.sets[i].convex
+        if decides or runner.kind == StepKind.DYKSTRA:  # a decision takes milliseconds, in which cheap steps go far
+            self.problem.patience, self.problem.pace = (64.0, 0.25) if self.problem.cost > 1e5 else (256.0, 0.85)
         return 0
+
+    @property
+    def patience(self):
+        """The steps after which a slow run is decided, or 0 if it never is; then `pace` is as in _core.pxd."""
+        return self.problem.patience
+
+    @property
+    def pace(self):
+        return self.problem.pace

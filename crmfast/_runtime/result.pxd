@@ -4,12 +4,14 @@ from crmfast._runtime.kernel cimport Buffer
 
 
 @cython.final
-@cython.no_gc
 cdef class Result:
     cdef readonly object x
     cdef readonly double residual
     cdef readonly long long iterations, projections
     cdef readonly object history
+    cdef readonly double clearance
+    cdef object evidence  # None, or the normals, the multipliers and a proof's message
+    cdef public object _explain  # None, or a function and its arguments, which give the evidence when it is first read
     cdef int code
     cdef public object _doubt  # the norm bound of x if the run is doubtful, as _steps/run.pxd defines it, else None
     cdef object last  # the iterate, or None while it is still in `memory`,

@@ -4,6 +4,7 @@ from crmfast._runtime.history import History
 from crmfast._util.types import Array, ArrayLike
 
 DOUBTFUL_ROW: int
+SLOW_ROW: int
 STATE_VERSION: int
 STATUSES: tuple[str, ...]
 
@@ -12,6 +13,7 @@ class Result:
     def __init__(
         self, x: ArrayLike, residual: float, status: str, iterations: int, projections: int, iterate: ArrayLike,
         history: History | None = None, _state: dict[str, Any] | None = None,
+        _proof: tuple[float, Any] | None = None,
     ) -> None: ...  # fmt: skip
     x: Final[Array]
     residual: Final[float]
@@ -22,6 +24,14 @@ class Result:
     projections: Final[int]
     iterate: Final[Array]
     history: Final[History | None]
+    normals: Final[tuple[Array, ...] | None]
+    multipliers: Final[tuple[Array | None, ...] | None]
+    clearance: Final[float]
+    infeasible: Final[bool]
+    _evidence: Final[Any]
+    _explain: tuple[Any, ...] | None
     _doubt: Any
+    def _convict(self, clearance: float, evidence: Any) -> None: ...
+    def _blocks(self, first: int, count: int) -> Array: ...
     def _acquit(self, residual: float) -> None: ...
     _state: Final[dict[str, Any] | None]

@@ -8,7 +8,7 @@ from libc.string cimport memcpy
 
 import numpy as np
 
-from crmfast._core cimport CONVERGED, DOUBTFUL, NONFINITE
+from crmfast._core cimport CONVERGED, DOUBTFUL, NONFINITE, SLOW, STALLED
 from crmfast._runtime.kernel cimport release
 from crmfast._simd.vector cimport padded
 
@@ -18,7 +18,7 @@ cnp.import_array()
 # and then the step's saved ones. A change to either needs a new version, and a migration from this one.
 STATE_VERSION = 1
 STATUSES = ("running", "converged", "max_iter", "stalled", "diverged", "nonfinite", "stopped")
-DOUBTFUL_ROW = DOUBTFUL
+DOUBTFUL_ROW, SLOW_ROW = DOUBTFUL, SLOW
 cdef dict MESSAGES = {
     "converged": "x is within the tolerance of every set.",
     "max_iter": "The steps ran out. Pass this result as x0 to go on, or try another start.",
@@ -36,17 +36,16 @@ cdef str UNBOUNDED = (
 
 
 @cython.final
-@cython.no_gc
 @cython.freelist(8)
 cdef class Result:
-    """Result(x, residual, status, iterations, projections, iterate, history=None, _state=None)\n--\n
+    """Result(x, residual, status, iterations, projections, iterate, history=None, _state=None, _proof=None)\n--\n
     The outcome of a run. Given as ``x0``, it continues that run.
 
     ``x`` is the best point seen in the first set, and ``residual`` bounds its distance to each set, rounding included.
-    ``iterate`` is the last point that the method evaluated.
+    ``iterate`` is the last point that the method evaluated. No common point is closer to ``x`` than ``clearance``.
     """
 
-    def __init__(self, x, residual, status, iterations, projections, iterate, history=None, _state=None):
+    def __init__(self, x, residual, status, iterations, projections, iterate, history=None, _state=None, _proof=None):
         if status not in MESSAGES:
             raise ValueError(f"status {status!r} is unknown; it is one of {', '.join(MESSAGES)}")
         if self.x is not None:
@@ -54,6 +53,8 @@ cdef class Result:
         self.x, self.last = np.asarray(x), np.asarray(iterate)
         self.residual, self.code = residual, STATUSES.index(status)
         self.iterations, self.projections, self.history, self.state = iterations, projections, history, _state
+        if _proof is not None:
+            self.clearance, self.evidence = _proof
 
     def __dealloc__(self):
         release(&self.memory)
@@ -83,8 +84,41 @@ cdef class Result:
     @property
     def message(self):
         """A sentence on how the run ended, and what to try if it failed."""
+        if self.infeasible:
+            return self.evidence[2]
         is_unbounded = self.residual == INFINITY and self.code != NONFINITE
         return (UNBOUNDED if is_unbounded else "") + MESSAGES[self.status]
+
+    @property
+    def infeasible(self):
+        """Whether the sets are proven not to meet within 10⁸ times ``norm(x) + residual``."""
+        return self.clearance > 0.0
+
+    @property
+    def normals(self):
+        """An outward normal for each set, or None. They sum to ``x0 - x`` in `nearest`, and cancel in a proof."""
+        return self._evidence and self.evidence[0]
+
+    @property
+    def multipliers(self):
+        """For each `Polyhedron` and `Affine`, the weights of its rows in its normal. For other sets, None."""
+        return self._evidence and self.evidence[1]
+
+    @property
+    def _evidence(self):
+        if (explain := self._explain) is not None:
+            self.evidence, self._explain = explain[0](*explain[1:]), None
+        return self.evidence
+
+    def _convict(self, double clearance, evidence):
+        """_convict($self, clearance, evidence)\n--\n\nThe sets are proven not to meet."""
+        self.clearance, self.evidence, self.code = clearance, evidence, STALLED
+
+    def _blocks(self, Py_ssize_t first, Py_ssize_t count):
+        """_blocks($self, first, count)\n--\n\nSome of the state's blocks, without the cost of all."""
+        if self.method is None or first + count > self.blocks:
+            return self._state["blocks"][first:first + count]
+        return self.copy_blocks(first, count)
 
     def _acquit(self, double residual):
         """_acquit($self, residual)\n--\n\nA second measurement has found this residual, within the tolerance."""
@@ -110,7 +144,7 @@ cdef class Result:
     def __reduce__(self):
         return Result, (
             self.x, self.residual, self.status, self.iterations, self.projections, self.iterate, self.history,
-            self._state,
+            self._state, self._evidence and (self.clearance, self.evidence),
         )
 
     def __repr__(self):

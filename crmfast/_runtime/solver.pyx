@@ -12,7 +12,8 @@ import numpy as np
 from crmfast._runtime import isa
 
 from crmfast._core cimport (
-    ALONE, CONVERGED, DOUBTFUL, MAX_ITER, RUNNING, STALLED, Batch, Core, Problem, Progress, Run, Shortcut
+    ALONE, CONVERGED, DIVERGED, DOUBTFUL, MAX_ITER, RUNNING, SLOW, STALLED, Batch, Core, Problem, Progress, Run,
+    Shortcut
 )
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
 from crmfast._runtime.objects cimport Plan
@@ -393,9 +394,10 @@ cdef class Worker:
         self.solver.take(self.rows)
         return False
 
-    def has_doubts(self):
-        """has_doubts($self)\n--\n\nWhether any row of the whole batch is marked as doubtful."""
-        for status in (STALLED, MAX_ITER):
-            if memchr(self.rows.status, DOUBTFUL + status, self.count) != NULL:
+    def leaves_rows_open(self):
+        """leaves_rows_open($self)\n--\n\nWhether any row of the whole batch is for the referee."""
+        cdef int[5] statuses = [DOUBTFUL + STALLED, DOUBTFUL + MAX_ITER, SLOW, STALLED, DIVERGED]
+        for i in range(5 if self.first.problem.patience else 2):
+            if memchr(self.rows.status, statuses[i], self.count) != NULL:
                 return True
         return False

@@ -12,7 +12,7 @@ import numpy as np
 from crmfast._runtime import isa
 from crmfast._runtime.objects import Method, Set
 from crmfast._runtime.solver import Worker
-from crmfast._solve.batch_result import BatchResult, Fields, blank_fields
+from crmfast._solve.batch_result import BatchResult, Fields, Proofs, blank_fields, blank_proofs
 from crmfast._solve.plan import plan
 from crmfast._util import checks, memory
 from crmfast._util.extras import progress_bar
@@ -59,11 +59,12 @@ class Job:
 
             workers = [first] + [Worker(*arguments) for _ in range(min(threads, rows, 256) - 1)]
             BatchThreads(rows, len(workers)).run(workers, look_up)
-        if first.has_doubts():
-            from crmfast._solve.second_look import review_rows
+        proofs = None
+        if first.leaves_rows_open():
+            from crmfast._solve.batch_referee import settle_rows
 
-            review_rows(self.sets, *fields[:3], *self.limits[:2])
-        return BatchResult(*fields, {"method": self.method, "starts": points})
+            proofs = settle_rows(self.sets, chosen, self.limits, points, fields)
+        return BatchResult(*fields, {"method": self.method, "starts": points}, proofs)
 
     def run_piece(self, starts: Array, report: Callable[[int], None]) -> BatchResult:
         """`run`, on an executor's worker. The starts are not sent back, as the caller has them."""
@@ -79,6 +80,7 @@ class Collector:
         self.starts, self.show, self.done = starts, show, 0
         self.fields: Fields = blank_fields(len(starts), layout_of(starts))
         self.state: dict[str, Any] | None = None
+        self.proofs: Proofs | None = None
 
     def report(self, more: int) -> None:
         if self.show is not None:
@@ -87,6 +89,10 @@ class Collector:
     def add(self, first: int, piece: BatchResult) -> None:
         for whole, part in zip(self.fields, piece._fields(), strict=True):
             whole[first : first + len(piece)] = part
+        if piece._proofs is not None:
+            self.proofs = self.proofs or blank_proofs(len(self.starts))
+            for whole, part in zip(self.proofs, piece._proofs, strict=True):
+                whole[first : first + len(piece)] = part
         self.state = piece._state and {**piece._state, "starts": self.starts}
         self.done += len(piece)
         self.report(0)
@@ -139,7 +145,7 @@ def solve_in_pieces(job: Job, starts: Array, executor: Any, show: Callable[[int]
         step = max(step, job.threads or isa.cores())
         for first in range(0, rows, step):
             collector.add(first, job.run(starts[first : first + step], collector.report))
-    return BatchResult(*collector.fields, collector.state)
+    return BatchResult(*collector.fields, collector.state, collector.proofs)
 
 
 def solve_batch(

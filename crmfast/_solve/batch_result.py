@@ -14,6 +14,11 @@ from crmfast._util.layout import Layout
 from crmfast._util.types import Array
 
 Fields = tuple["Array", "Array", "Array", "Array", "Array", "Array"]  # in the order of BatchResult's arguments
+Proofs = tuple["Array", "Array"]  # each row's clearance, and its evidence as a `Result` has it
+
+
+def blank_proofs(rows: int) -> Proofs:
+    return np.zeros(rows), np.full(rows, None)
 
 
 def blank_fields(rows: int, layout: Layout) -> Fields:
@@ -41,6 +46,7 @@ class BatchResult:
         projections: Array,
         iterate: Array,
         _state: dict[str, Any] | None = None,
+        _proofs: Proofs | None = None,
     ) -> None:
         self.x, self.residual, self.iterate = x, residual, iterate
         self.iterations, self.projections = iterations, projections
@@ -48,6 +54,7 @@ class BatchResult:
         # Strings cost more than a small solve, so they are made when asked for.
         self._codes = status if status.dtype.kind == "i" else np.array([STATUSES.index(s) for s in status], np.int8)
         self._state = _state  # the method and the starts, from which a row can be continued
+        self._proofs = _proofs
 
     def _fields(self) -> Fields:
         return self.x, self.residual, self._codes, self.iterations, self.projections, self.iterate
@@ -62,6 +69,14 @@ class BatchResult:
         flags: Array = self._codes == STATUSES.index("converged")
         return flags
 
+    @property
+    def clearance(self) -> Array:
+        return np.zeros(len(self)) if self._proofs is None else self._proofs[0]
+
+    @property
+    def infeasible(self) -> Array:
+        return self.clearance > 0
+
     def __len__(self) -> int:
         return len(self._codes)
 
@@ -73,19 +88,20 @@ class BatchResult:
     @overload
     def __getitem__(self, index: SupportsIndex) -> Result: ...
     def __getitem__(self, index: Any) -> Result | BatchResult:
-        state = self._state
+        state, proofs = self._state, self._proofs and (self._proofs[0][index], self._proofs[1][index])
         if isinstance(index, slice) or np.ndim(index):
             state = state and {**state, "starts": state["starts"][index]}
-            return BatchResult(*(field[index] for field in self._fields()), state)  # type: ignore[call-arg]
+            return BatchResult(*(field[index] for field in self._fields()), state, proofs)  # type: ignore[call-arg]
         i = operator.index(index)
         if state:
             start = np.array(state["starts"][i], self.x.dtype, order="C")
             state = {"version": STATE_VERSION, "method": state["method"], "start": start}
         x, iterate, status = np.array(self.x[i]), np.array(self.iterate[i]), STATUSES[self._codes[i]]
-        return Result(x, self.residual[i], status, self.iterations[i], self.projections[i], iterate, None, state)
+        counts = self.iterations[i], self.projections[i]
+        return Result(x, self.residual[i], status, *counts, iterate, None, state, proofs)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BatchResult, (*self._fields(), self._state)
+        return BatchResult, (*self._fields(), self._state, self._proofs)
 
     def __repr__(self) -> str:
         counts = np.bincount(self._codes, minlength=len(STATUSES))

@@ -9,8 +9,9 @@ import numpy as np
 
 from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
-from crmfast._runtime.objects import Plan, public
+from crmfast._runtime.objects import Plan, Set, public
 from crmfast._solve import single
+from crmfast._solve.plan import Posed
 from crmfast._solve.sweeps import Solve, _convex, _norm, _Sweep
 from crmfast._util import checks
 from crmfast._util.layout import Layout
@@ -44,7 +45,7 @@ class _Projection:
         size = _norm(x)
         atol = self.rtol * size + self.floor
         for attempt in self._attempts(x) if size < math.inf else ():
-            found = solve(attempt, x, atol=atol, rtol=self.rtol, max_iter=self.max_iter)
+            found = solve(Posed(attempt, None), x, atol=atol, rtol=self.rtol, max_iter=self.max_iter)
             # Sets that meet at a narrow angle magnify the rounding, and the run stalls a little short.
             if found.residual <= (1e-10 + self.rtol) * (size + _norm(found.x)) + self.floor:
                 return found.x
@@ -85,6 +86,9 @@ class Intersection(Composite):
             cost=UNKNOWN_COST + 120.0 * layout.n, condition=condition, size=4 * projection.size, calls_python=True,
             witness=union_kernel(layout, tuple(k.witness or k for k in projection.sweep.kernels), farthest=True),
         )  # fmt: skip
+
+    def _members(self) -> list[Set]:
+        return list(opened(self.sets, Intersection))
 
     def _measure(self, layout: Layout, points: Array) -> Array:
         return reduce(np.maximum, (part._measure(layout, points) for part in opened(self.sets, Intersection)))

@@ -8,6 +8,14 @@ from crmfast._util.layout cimport Layout, same
 cdef double SMALL_COST = 2e5
 
 
+cdef class Posed:
+    """Posed(plan, sets, x0=None)\n--\n
+    What `solve` takes in place of ``sets`` when the plan is made already. With ``x0``, the nearest point is wanted."""
+
+    def __init__(self, Plan plan not None, sets, x0=None):
+        self.plan, self.sets, self.x0 = plan, sets, x0
+
+
 cdef list as_sets(sets):
     """`read_sets`, which has nothing to do for a list or tuple of sets with kernels of their own."""
     cdef list listed = list(sets) if type(sets) is list or type(sets) is tuple else None
@@ -43,8 +51,8 @@ cpdef Plan plan(sets, Layout layout, Method method, name="x0", rows=None):
         first = PySequence_Fast_ITEMS(sets)[0]
         if isinstance(<object>first, Set) and fits(found := (<Set>first).cached_plan, sets, layout, method):
             return found
-    elif isinstance(sets, Plan) and same((<Plan>sets).layout, layout):  # `nearest` hands on one that it has made
-        return sets
+    elif isinstance(sets, Posed) and same((<Posed>sets).plan.layout, layout):
+        return (<Posed>sets).plan
     cdef list listed = as_sets(sets), kernels = kernels_of(listed, layout, name, rows)
     cdef Set keeper = <Set>listed[0]
     for entry in listed:

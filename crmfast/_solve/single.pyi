@@ -7,7 +7,7 @@ from crmfast._runtime.result import Result
 from crmfast._util.types import Array, ArrayLike
 
 def solve(
-    sets: Sequence[Any],
+    sets: Any,
     x0: ArrayLike | Result,
     *,
     method: str | Method = "auto",

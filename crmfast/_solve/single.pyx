@@ -9,11 +9,11 @@ from crmfast import methods
 from crmfast._runtime import result as results
 from crmfast._util import checks
 
-from crmfast._core cimport CONVERGED, NONFINITE, STOPPED, Run
+from crmfast._core cimport CONVERGED, DIVERGED, NONFINITE, RUNNING, SLOW, STALLED, STOPPED, Run
 from crmfast._runtime.objects cimport Method, Plan
 from crmfast._runtime.result cimport Result
 from crmfast._runtime.solver cimport Solver, start_solver, try_shortcut
-from crmfast._solve.plan cimport as_sets, plan
+from crmfast._solve.plan cimport Posed, as_sets, plan
 from crmfast._steps.run cimport write_point
 from crmfast._util.checks cimport Limits, checked, count, numbers, read_limits
 from crmfast._util.layout cimport layout_of
@@ -37,10 +37,40 @@ cdef inline Method read_method(method):
     return found
 
 
-cdef Result run_to_end(Solver solver):
-    while not solver.run_awhile():
-        pass
-    return solver.finish()
+cdef object referee_of(sets, Solver solver):
+    """The referee that `sets` is or calls for, or None."""
+    from crmfast._solve.referee import Referee
+
+    cdef Posed posed = sets if isinstance(sets, Posed) else Posed(solver.plan, sets and as_sets(sets))
+    if posed.sets is None or isinstance(posed, Referee):
+        return posed.sets and posed
+    return Referee(solve, posed, solver.problem.atol, solver.problem.rtol)
+
+
+cdef object consult(sets, Solver solver):
+    """End a slow run or let it go on, and return what stands for its sets from now on."""
+    referee = referee_of(sets, solver)
+    ends = referee is not None and referee.consult(solver.best(), solver.one.progress.best[0])
+    solver.one.status[0] = STALLED if ends else RUNNING
+    return sets if referee is None else referee
+
+
+cdef Result settle(sets, Solver solver, Result result, callback):
+    cdef bint has_failed = result.code == STALLED or result.code == DIVERGED
+    if result._doubt is None and not (has_failed and solver.problem.patience):
+        return result
+    referee = referee_of(sets, solver)
+    return result if referee is None else referee.settle(result, callback)
+
+
+cdef Result run_to_end(sets, Solver solver):
+    """Without sets it has no referee."""
+    while not solver.run_awhile() or solver.one.status[0] == SLOW:
+        if solver.one.status[0] == SLOW:
+            sets = consult(sets, solver)
+            if solver.one.status[0]:
+                break
+    return settle(sets, solver, solver.finish(), None)
 
 
 cdef Solver resume(Plan chosen, Limits limits, Result earlier, threads):
@@ -51,7 +81,7 @@ cdef Solver resume(Plan chosen, Limits limits, Result earlier, threads):
     if fits and "start" in state:  # it kept only its start, so run again up to it, if that leads to the same place
         start = checks.numbers("x0", state["start"])
         if start.shape == iterate.shape and start.dtype == iterate.dtype:
-            again = run_to_end(start_solver(chosen, Limits(0.0, 0.0, earlier.iterations), start, threads))
+            again = run_to_end(None, start_solver(chosen, Limits(0.0, 0.0, earlier.iterations), start, threads))
             if np.array_equal(again.iterate, iterate):
                 return resume(chosen, limits, again, threads)
     cdef Solver solver = start_solver(chosen, limits, iterate, threads)
@@ -60,7 +90,7 @@ cdef Solver resume(Plan chosen, Limits limits, Result earlier, threads):
     return solver
 
 
-cdef Result run_watched(Solver solver, history, callback, progress):
+cdef Result run_watched(sets, Solver solver, history, callback, progress):
     """Run with a history, a callback or a progress bar."""
     from crmfast._runtime.history import Recorder, State
     from crmfast._util.extras import progress_bar
@@ -91,13 +121,15 @@ cdef Result run_watched(Solver solver, history, callback, progress):
                 state = State(solver.best(), solver.current(), solver.last_shadows(), best, iterations)
                 if callback(state) and run.status[0] != CONVERGED and run.status[0] != NONFINITE:
                     run.status[0] = STOPPED
+            if run.status[0] == SLOW:
+                sets = consult(sets, solver)
             first = False
     finally:
         if bar is not None:
             bar.close()
     cdef Result result = solver.finish()
     result.history = None if recorder is None else recorder.finish()
-    return result
+    return settle(sets, solver, result, callback)
 
 
 @cython.binding(True)  # so that it has a signature
@@ -124,7 +156,7 @@ def solve(sets, x0, *, method=UNSET, atol=ATOL, rtol=RTOL, max_iter=MAX_STEPS, h
     cdef cnp.ndarray start = numbers("x0", x0 if earlier is None else earlier.iterate)
     if start.ndim != 1 or cnp.PyArray_SIZE(start) == 0:  # a shortcut spares a vector the check of its entries
         checked("x0", start)
-    if type(sets) is not list and type(sets) is not tuple and not isinstance(sets, Plan):
+    if type(sets) is not list and type(sets) is not tuple and not isinstance(sets, Posed):
         sets = as_sets(sets)  # an iterator can be read only once
     cdef Plan planned = plan(sets, layout_of(start), chosen)
     cdef bint is_watched = history is not False or callback is not None or progress is not False
@@ -136,11 +168,7 @@ def solve(sets, x0, *, method=UNSET, atol=ATOL, rtol=RTOL, max_iter=MAX_STEPS, h
         solver = start_solver(planned, limits, checked("x0", start), threads)
     else:
         solver = resume(planned, limits, earlier, threads)
-    result = run_watched(solver, history, callback, progress) if is_watched else run_to_end(solver)
-    if result._doubt is not None and not isinstance(sets, Plan):
-        from crmfast._solve.second_look import review
-        review(as_sets(sets), result, limits.atol, limits.rtol)
-    return result
+    return run_watched(sets, solver, history, callback, progress) if is_watched else run_to_end(sets, solver)
 
 
 @cython.binding(True)

@@ -10,14 +10,13 @@ from crmfast._polyhedra.merge import merge
 from crmfast._polyhedra.polyhedron import Polyhedron
 from crmfast._runtime.objects import Method, Plan, Set, kernels_of
 from crmfast._runtime.result import STATE_VERSION, Result
-from crmfast._solve.plan import plan
-from crmfast._solve.second_look import review_nearest
+from crmfast._solve.plan import Posed, plan
 from crmfast._util import checks
 from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.types import Array, ArrayLike
 from crmfast.sets._composite import Product
 from crmfast.sets._custom import Custom
-from crmfast.sets._nesting import opened
+from crmfast.sets._nesting import members_of, opened
 from crmfast.sets._reading import read_parts
 
 Solve = Callable[..., Result]  # the compiled one or the reference; either takes a plan for its sets
@@ -38,13 +37,6 @@ class Dykstra(Method):
 _DYKSTRA = Dykstra()
 
 
-def _members(sets: Sequence[Set]) -> list[Set]:
-    """An intersection gives its own sets."""
-    from crmfast._solve.intersection import Intersection
-
-    return list(opened(sets, Intersection))
-
-
 class _Sweep(Plan):
     """Dykstra's algorithm on the sets' exact projections. An intersection gives its own sets."""
 
@@ -55,7 +47,7 @@ class _Sweep(Plan):
                     f"sets[{i}] has only an approximate projection, as a Sublevel has, and a nearest point needs exact "
                     "ones; use solve to find any common point"
                 )
-        members = _members(sets)
+        members = members_of(sets)
         super().__init__(layout, kernels_of(members * 2 if len(members) == 1 else members, layout), _DYKSTRA)
         self.merged, self.has_polyhedron = merge(members, layout), any(isinstance(s, Polyhedron) for s in members)
 
@@ -108,11 +100,10 @@ def find_nearest(solve: Solve, sets: object, x0: ArrayLike | Result, options: di
     point = checks.frozen("x0", (x0._state or {})["x0"] if isinstance(x0, Result) else x0)
     sweep = cast(_Sweep, plan(parts, Layout.of(point), _DYKSTRA))
     start = _resumed(x0, len(sweep.kernels), options) if isinstance(x0, Result) else point
-    found = solve(sweep.merged_at(point) or sweep, start, **options)
-    if found._doubt is not None:
-        atol, rtol, _ = checks.limits(options["atol"], options["rtol"], options["max_iter"])
-        review_nearest(_members(parts), found, atol, rtol)
+    found = solve(Posed(sweep.merged_at(point) or sweep, parts, point), start, **options)
     state = {**({} if found.converged else found._state or {}), "x0": point, "members": len(sweep.kernels)}
     state.pop("method", None)
     fields = found.x, found.residual, found.status, found.iterations, found.projections, found.iterate, found.history
-    return Result(*fields, state)
+    result = Result(*fields, state, (found.clearance, found._evidence) if found.infeasible else None)
+    result._explain = found._explain
+    return result

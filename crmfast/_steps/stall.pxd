@@ -3,7 +3,7 @@
 from libc.math cimport fabs
 from libc.string cimport memcpy
 
-from crmfast._core cimport STALLED, Problem, Progress, Run
+from crmfast._core cimport SLOW, STALLED, Problem, Progress, Run
 from crmfast._simd.vector cimport W, any_of, block_size, fill, position, sums, vec
 from crmfast._steps.run cimport noise_at
 
@@ -37,12 +37,22 @@ cdef inline int evaluate_again(Run *run) except -1 nogil:
     return 0
 
 
+cdef inline bint is_behind(const Problem *problem, const Progress *progress, Py_ssize_t k) noexcept nogil:
+    cdef long long steps = <long long>progress.iterations[k]
+    if not steps >= problem.patience > 0.0 or steps & (steps - 1):
+        return False
+    noise = noise_at(problem, progress.best_norm_bound[k])
+    return progress.best[k] > max(problem.pace * progress.tested_best[k], 2.0 * noise)
+
+
 cdef inline int test_stall(Run *run, const double *due) except -1 nogil:
     """Of the lanes that have stopped improving, end those that rounding holds, that stand still or that drift apart."""
     cdef const Problem *problem = run.problem
     cdef Progress *progress = &run.progress
     cdef double[W] slow, found, projections
     for k in range(W):
+        if due[k] and is_behind(problem, progress, k):
+            run.status[k] = SLOW
         slow[k] = due[k] if progress.best[k] > 0.999 * progress.tested_best[k] else 0.0
         slow[k] = slow[k] if progress.tested_at[k] > 0.0 else 0.0
         progress.tested_at[k] = progress.iterations[k] if due[k] else progress.tested_at[k]

@@ -1,5 +1,7 @@
 """Tight upper bounds on signed distances, for the sets' method ``_measure``. Each takes a flat point in each row."""
 
+import math
+
 import numpy as np
 
 from crmfast._util import doubled, matrices
@@ -11,6 +13,11 @@ def raised(lengths: Real, n: int) -> Array:
     """Signed lengths that come from a few operations and a sum of n terms, raised by what those may have lost."""
     bounds: Array = lengths + (16 + min(n, CHUNK) / 4 + n / CHUNK) * EPSILON * np.abs(lengths)
     return bounds
+
+
+def upper_sum(terms: Array) -> float:
+    """An upper bound on a sum of terms that come from a few operations each."""
+    return float(terms.sum() + (32 + math.log2(terms.size + 1)) * EPSILON * np.abs(terms).sum())
 
 
 def squares_beyond(high: Array, low: Array, level: Real) -> tuple[Array, Array]:

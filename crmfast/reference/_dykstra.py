@@ -73,6 +73,7 @@ def dykstra(sets: Sets, x0: Vector) -> Steps:
     first_norm_bound, last_dual, last_pace, stride, misses, leapt = None, 0.0, 0.0, 0.0, 0, False
     while True:
         seen, found, norm_bound, away = _sweep(sets, x, x0, moves)
+        seen.kept = np.array([x, x0, *moves])
         yield seen
         new = first_norm_bound is None
         first_norm_bound = norm_bound if first_norm_bound is None else first_norm_bound

@@ -58,6 +58,7 @@ class Evaluation:
     step_square: Real = None  # |u + v|²
     step: Any = None  # Tx - x
     cost: int = 0  # in projections, if it is not one for each set
+    kept: Vector | None = None  # Dykstra's first blocks, as the compiled step keeps them
     probe: Vector | None = None  # the point that was evaluated, if it is not x and its failure ends nothing
 
 

@@ -10,8 +10,8 @@ from crmfast._kinds import StepKind
 from crmfast._runtime.history import Recorder, State
 from crmfast._runtime.objects import Method, Plan, kernels_of
 from crmfast._runtime.result import Result
-from crmfast._solve.plan import plan
-from crmfast._solve.second_look import review
+from crmfast._solve.plan import Posed, plan
+from crmfast._solve.referee import Referee
 from crmfast._solve.sweeps import find_nearest
 from crmfast._util import checks, memory
 from crmfast._util.extras import progress_bar
@@ -68,7 +68,7 @@ def _point(seen: Evaluation) -> Vector:
 
 
 def solve(
-    sets: Sequence[Any],
+    sets: Any,
     x0: ArrayLike | Result,
     *,
     method: str | Method = "auto",
@@ -82,7 +82,7 @@ def solve(
 ) -> Result:
     """`crmfast.solve` in NumPy. A result as ``x0`` stands for its iterate, and it runs on one thread."""
     start = checks.array("x0", x0.iterate if isinstance(x0, Result) else x0)
-    sets = sets if isinstance(sets, Plan) else read_sets(sets)
+    sets = sets if isinstance(sets, Posed) else read_sets(sets)
     chosen = plan(sets, Layout.of(start), read_method(method))
     atol, rtol, max_iter = checks.limits(atol, rtol, max_iter)
     if callback is not None:
@@ -90,6 +90,8 @@ def solve(
     layout, (counted, steps) = chosen.layout, _begin(chosen, start)
     recorder = Recorder(layout, max_iter) if checks.flag("history", history) else None
     x, best, best_norm_bound, limit, stalled = layout.flat(start), np.inf, 0.0, 0.0, StallTest(counted)
+    posed = sets if isinstance(sets, Posed) else Posed(chosen, sets)
+    referee = None if posed.sets is None else Referee(solve, posed, atol, rtol)
     showing = progress_bar(max_iter, "step") if checks.flag("progress", progress) else nullcontext()
 
     with np.errstate(all="ignore"), showing as bar:
@@ -110,25 +112,28 @@ def solve(
                 status = "diverged"
             elif iterations >= max_iter:
                 status = "max_iter"
-            elif iterations and iterations % 32 == 0 and stalled(seen, best, best_norm_bound):
-                status = "stalled"
+            elif iterations and iterations % 32 == 0:
+                is_behind = iterations.bit_count() == 1 and iterations >= chosen.patience > 0
+                is_behind = is_behind and best > max(chosen.pace * stalled.best, 2 * counted.noise(best_norm_bound))
+                status = "stalled" if stalled(seen, best, best_norm_bound) else "slow" if is_behind else ""
             if recorder:
                 recorder.add(residual, counted.projections)[:] = _point(seen)
             if callback is not None and iterations:
                 answer, point, shadows = (layout.points(np.array(a)) for a in (x, _point(seen), seen.shadows))
                 stop = callback(State(answer, point, shadows, float(best), iterations))
                 status = "stopped" if stop and status not in ("converged", "nonfinite") else status
+            if status == "slow":
+                status = "stalled" if referee and referee.consult(layout.points(x.copy()), best) else ""
             if status:
                 break
         answer, point = layout.points(x.copy()), layout.points(_point(seen))
         residual = best if status == "converged" or best == np.inf else vouched(counted, x, best, best_norm_bound)
+    state = None if seen.kept is None else {"blocks": layout.points(seen.kept)}
     record = recorder.finish() if recorder else None
-    result = Result(answer, residual, status, iterations, counted.projections, point, record)
+    result = Result(answer, residual, status, iterations, counted.projections, point, record, state)
     if status in ("stalled", "max_iter") and best <= 2 * counted.noise(best_norm_bound):
         result._doubt = best_norm_bound
-        if not isinstance(sets, Plan):
-            review(sets, result, atol, rtol)
-    return result
+    return result if referee is None else referee.settle(result, callback)
 
 
 def nearest(sets: Sequence[Any], x0: ArrayLike, **options: Any) -> Result:

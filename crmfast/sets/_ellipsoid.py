@@ -20,8 +20,8 @@ from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks, doubled, linear
 from crmfast._util.layout import Layout, Misfit
-from crmfast._util.measures import raised, squares_beyond
-from crmfast._util.sums import EPSILON, in_turn, inverse_power, norm, norms, total
+from crmfast._util.measures import raised, squares_beyond, upper_sum
+from crmfast._util.sums import EPSILON, allowance, in_turn, inverse_power, norm, norms, total
 from crmfast._util.types import Array, ArrayLike, Projection, Real, Vector
 
 _Self = TypeVar("_Self", bound="_Quadric")
@@ -210,3 +210,9 @@ class Ellipsoid(_Quadric):
 
     is_convex = True
     _kernel_kind = Kind.ELLIPSOID
+
+    def _support(self, layout: Layout, y: Vector) -> float:
+        center, semi_axes, *_, rotated, axes, _ = (kernel := self._kernel(layout)).args
+        reach = raised(norm(semi_axes * (total(axes * y) if rotated else y)), layout.n)
+        blur = allowance(layout.n, kernel.condition)[0] * semi_axes.max() * norm(y) if rotated else 0.0
+        return upper_sum(np.append(y * center, reach + blur))

@@ -15,6 +15,10 @@ class Composite(Set):
 
     sets: tuple[Set, ...]
 
+    def _members(self) -> list[Set]:
+        """The sets whose intersection this is."""
+        return [self]
+
     def _projection_failed(self) -> None:
         raise NotFound(
             f"the projection of x on a part of the {type(self).__name__} was not found: the part may be empty, as an "
@@ -48,6 +52,11 @@ def opened(sets: Sequence[Set], kind: type[Composite], seen: set[int] | None = N
         elif id(entry) not in seen:
             seen.add(id(entry))
             yield from opened(entry.sets, kind, seen)
+
+
+def members_of(sets: Sequence[Set]) -> list[Set]:
+    """The sets, with those of each intersection in its place."""
+    return [member for entry in sets for member in (entry._members() if isinstance(entry, Composite) else [entry])]
 
 
 def check_iterates(sets: Sequence[Set], rows: Array) -> None:

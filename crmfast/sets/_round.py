@@ -53,3 +53,9 @@ class Ball(Round):
     is_convex = True
     _kernel_kind, _twin = Kind.BALL, project_ball
     _measure = measure_round
+
+    def _support(self, layout: Layout, y: Vector) -> float:
+        from crmfast._util.measures import raised, upper_sum
+
+        center, radius = self._kernel(layout).args
+        return upper_sum(np.append(y * center, raised(radius * norm(y), layout.n)))

@@ -12,7 +12,7 @@ from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks, doubled
 from crmfast._util.layout import Layout, Misfit, safe_norm
-from crmfast._util.measures import raised
+from crmfast._util.measures import raised, upper_sum
 from crmfast._util.sums import EPSILON, deliver, norms, scale_for, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
 from crmfast.sets._entrywise import modulus
@@ -109,6 +109,10 @@ class L1Ball(Set):
             Kind.L1_BALL, project_l1_ball, layout, center, self.radius, layout.is_complex,
             size=min(self.radius, safe_norm(center)), cost=50.0 * layout.n + 200.0,
         )  # fmt: skip
+
+    def _support(self, layout: Layout, y: Vector) -> float:
+        largest = (modulus(y) if layout.is_complex else abs(y)).max()
+        return upper_sum(np.append(y * layout.fit("center", self.center), self.radius * largest))
 
     def _measure(self, layout: Layout, points: Array) -> Array:
         """From outside, move the point straight towards the center."""

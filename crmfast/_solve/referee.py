@@ -1,0 +1,107 @@
+"""What is done for a run outside the loop: the second measurement, and the decision of a convex problem.
+
+The compiled loop, its batches and the reference all come here, and only if a run is slow or has failed.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from crmfast._runtime.history import History, State
+from crmfast._runtime.objects import Plan
+from crmfast._runtime.result import STATE_VERSION, Result
+from crmfast._solve.plan import Posed
+from crmfast._solve.second_look import review, review_nearest
+from crmfast._util.sums import allowance, norms
+from crmfast._util.types import Array
+
+if TYPE_CHECKING:
+    from crmfast._convex.problem import Problem
+    from crmfast._convex.proof import Proof
+
+ATTEMPTS = 2  # at deciding while a run is slow; there is one more when it has stalled
+POLISH = 32  # steps from a point that was decided on
+
+
+def is_rounding(plan: Plan, points: Array, residuals: Any) -> Array:
+    """For each flat point, whether its residual is what rounding leaves at its size. There is nothing to decide."""
+    condition, size = max(k.condition for k in plan.kernels), max(k.size for k in plan.kernels)
+    rel_error, abs_error = allowance(plan.layout.n, condition, size)
+    with np.errstate(all="ignore"):
+        found: Array = residuals <= 2 * (2 * rel_error * norms(points) + abs_error)
+    return found
+
+
+class Referee(Posed):
+    """For one call of ``solve``, which is the compiled one or the reference, and may get this in place of its sets."""
+
+    def __init__(self, solve: Callable[..., Result], posed: Posed, atol: float, rtol: float) -> None:
+        super().__init__(posed.plan, posed.sets, posed.x0)
+        self.solve, self.atol, self.rtol, self.attempts = solve, atol, rtol, 0
+        self.problem: Problem | None = None
+        self.proof: Proof | None = None
+        self.answer: Result | None = None
+
+    def consult(self, x: Array, residual: float) -> bool:
+        """Try to decide the problem of a slow run, whose best point is x. Return whether that has ended the run."""
+        self.attempts += 1
+        return self.attempts <= ATTEMPTS and self._decide(x, residual)
+
+    def _decide(self, x: Array, residual: float) -> bool:
+        layout = self.plan.layout
+        if is_rounding(self.plan, layout.flat(x), residual):
+            return False
+        from crmfast._convex import certificate, decide, explain, problem, proof
+
+        self.problem = self.problem or problem.Problem(self.sets, layout, self.atol, self.rtol)
+        self.problem.residual, self.problem.projections = residual, 0
+        if self.x0 is None:
+            found: Any = decide.common_point(self.problem, layout.flat(x))
+        else:
+            found = decide.nearest_point(self.problem, x0 := layout.flat(self.x0), layout.flat(x))
+        if isinstance(found, proof.Proof):
+            self.proof = found
+        elif found is not None and self.x0 is None:
+            bare = Posed(self.plan, None)  # so that this run has no referee
+            polished = self.solve(bare, layout.points(found), atol=self.atol, rtol=self.rtol, max_iter=POLISH)
+            self._review(polished)
+            self.answer = polished if polished.converged else None
+        elif found is not None:
+            point, residual = certificate.certify(self.problem, x0, *found)
+            if residual <= self.problem.tolerance(point):
+                self.answer = Result(layout.points(point), residual, "converged", 0, len(self.problem.sets), x)
+                self.answer._explain = explain.of_nearest, self.problem, found[1]
+        return self.proof is not None or self.answer is not None
+
+    def _review(self, result: Result) -> None:
+        if result._doubt is not None:
+            (review if self.x0 is None else review_nearest)(self.sets, result, self.atol, self.rtol)
+
+    def settle(self, result: Result, callback: Callable[[State], object] | None = None) -> Result:
+        """The result that the caller gets. A decision on a point counts as one more step."""
+        if self.proof is None and self.answer is None:
+            self._review(result)
+            if not (self.plan.patience and result.status in ("stalled", "diverged")):
+                return result
+            if not self._decide(result.x, result.residual):
+                return result
+        assert self.problem is not None
+        if self.proof is not None:
+            from crmfast._convex import explain, proof
+
+            clearance = proof.clearance_at(self.problem, self.proof, self.plan.layout.flat(result.x))
+            result._convict(clearance, explain.of_proof(self.problem, self.proof))
+            return result
+        assert self.answer is not None
+        x, residual, steps, history = self.answer.x, self.answer.residual, result.iterations + 1, result.history
+        projections = result.projections + self.problem.projections + self.answer.projections
+        if history is not None:
+            columns = (history.iterates, x), (history.residuals, residual), (history.projections, projections)
+            history = History(*(np.concatenate([column, [last]]) for column, last in columns))
+        if callback is not None:
+            callback(State(x.copy(), x.copy(), np.array([x] * len(self.plan.kernels)), residual, steps))
+        state = {"version": STATE_VERSION, "method": self.plan.method}
+        settled = Result(x, residual, "converged", steps, projections, x.copy(), history, state)
+        settled._explain = self.answer._explain
+        return settled
