@@ -1,0 +1,126 @@
+"""Mehrotra's predictor-corrector steps along the primal-dual central path (SIAM J. Optim. 2, 1992).
+
+Each side has a slack s > 0 and a multiplier z > 0, and the path is where all products s z are equal.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crmfast._polyhedra.reduced import Reduced
+from crmfast._util.types import Real, Vector
+
+TO_BOUNDARY = 0.99
+ACCURACY = 1e-3  # of Newton's equations
+CORRECTORS = 1
+START = 4.0
+REACH = 10.0
+
+
+class Direction(NamedTuple):
+    u: Vector
+    t: Real
+    s: Vector
+    z: Vector
+
+
+def _longest(positive: Vector, change: Vector, share: float) -> Real:
+    """The length of a step, at most 1, that goes this share of the way to the first zero."""
+    return share / max(share, -(change / positive).min())
+
+
+class Path:
+    """With ``widths``, it minimises t, where each side is moved out by t times its width. Without, norm(u - start).
+
+    The first problem always has interior points, and its multipliers prove a system infeasible if the least t is
+    positive. A pull towards the start, which fades with s z, keeps u from running off along an unbounded set.
+    """
+
+    def __init__(self, system: Reduced, widths: Vector | None = None) -> None:
+        self.system, self.widths, m = system, widths, system.m
+        low, high = system.lower[m:], system.upper[m:]
+        margin = np.minimum(START, (high - low) / 2)
+        self.u = system.start.clip(low + margin, high - margin)
+        room = self._room(np.concatenate([system.products(np.zeros(m), self.u)[0], self.u]))
+        self.t: Real = 0.0
+        if widths is None:
+            self.s = np.maximum(np.abs(room), START)
+            self.z = START * START / self.s
+        else:
+            self.t = 2 * max(-room.min(), START)
+            self.s = np.maximum(room + self.t * widths, 1e-30)
+            self.z = 1 / self.s / (widths @ (1 / self.s))
+        self.is_active = np.zeros(len(room), bool)
+        self._measure()
+
+    def _room(self, values: Vector) -> Vector:
+        room: Vector = self.system.levels - self.system.signs * values[self.system.places]
+        return room
+
+    def _measure(self) -> None:
+        system, m = self.system, self.system.m
+        self.gap, self.y = self.s @ self.z, system.gather(system.signs * self.z)
+        products, self.normal = system.products(self.y[:m], self.u)
+        self.room = self._room(np.concatenate([products, self.u]))
+
+    def _moves(self, forces: Vector, unbalanced: Vector | float) -> tuple[Vector, Vector]:
+        """How u and the sides' values move if each z changes by its force, plus z / s times its value's move."""
+        system, m = self.system, self.system.m
+        right = -system.gather(system.signs * forces)
+        right[:m] *= self.give
+        right[m:] -= unbalanced
+        moves = system.equations.solve(right, ACCURACY)
+        moves[:m] = right[:m] + self.give * moves[:m]  # this is A du, and keeps the digits of a stiff row
+        return moves[m:], system.signs * moves[system.places]
+
+    def _direction(self, aim: Vector) -> Direction:
+        """Newton's step that meets all equations, and changes s z by ``aim``."""
+        rates = aim / self.s
+        du, moves = self._moves(rates + self.stiffness * self.missed, self.unbalanced)
+        ds, dt = -self.missed - moves, 0.0
+        if self.widths is not None:
+            dt = float((self.widths @ (self.z + rates - self.stiffness * ds) - 1) / self.curvature)
+            du, ds = du + dt * self.u_by_t, ds + dt * self.s_by_t
+        return Direction(du, dt, ds, rates - self.stiffness * ds)
+
+    def predict(self) -> Direction:
+        """Factor Newton's equations, and return the step that aims at s z = 0."""
+        system, m, away = self.system, self.system.m, self.u - self.system.start
+        self.stiffness, self.missed, pull = self.z / self.s, self.s - self.room, 1.0
+        if self.widths is not None:
+            self.missed -= self.t * self.widths
+            pull = self.gap / len(self.s) / (REACH * np.abs(away).max(initial=START)) ** 2
+        self.unbalanced = self.normal + self.y[m:] + pull * away
+        diagonal = system.gather(self.stiffness)
+        self.give = 1 / diagonal[:m]
+        system.equations.factor(np.concatenate([-self.give, diagonal[m:] + pull]))
+        if self.widths is not None:
+            self.u_by_t, moves = self._moves(-self.stiffness * self.widths, 0.0)
+            self.s_by_t = self.widths - moves
+            self.curvature = self.widths @ (self.stiffness * self.s_by_t)
+        predicted = self._direction(-self.s * self.z)
+        self.is_active = predicted.z / self.z > predicted.s / self.s  # Tapia's indicator
+        return predicted
+
+    def _lengths(self, step: Direction, share: float) -> tuple[Real, Real]:
+        primal, dual = _longest(self.s, step.s, share), _longest(self.z, step.z, share)
+        return (min(primal, dual),) * 2 if self.widths is None else (primal, dual)
+
+    def advance(self, predicted: Direction) -> None:
+        primal, dual = self._lengths(predicted, 1.0)
+        left = (self.s + primal * predicted.s) @ (self.z + dual * predicted.z) / self.gap
+        target = min(left, 1.0) ** 3 * self.gap / len(self.s)
+        step = self._direction(aim := target - self.s * self.z - predicted.s * predicted.z)
+        primal, dual = self._lengths(step, TO_BOUNDARY)
+        for _ in range(CORRECTORS):  # Gondzio's: mend the products that would stop a longer step
+            if min(primal, dual) > 0.7:
+                break
+            products = (self.s + min(1.5 * primal + 0.2, 1) * step.s) * (self.z + min(1.5 * dual + 0.2, 1) * step.z)
+            aim = aim + np.maximum(products.clip(target / 10, target * 10) - products, -10 * target)
+            lengths = self._lengths(other := self._direction(aim), TO_BOUNDARY)
+            if not sum(lengths) > 1.01 * (primal + dual):
+                break
+            step, (primal, dual) = other, lengths
+        self.u, self.t = self.u + primal * step.u, self.t + primal * step.t
+        self.s, self.z = self.s + primal * step.s, self.z + dual * step.z
+        self._measure()

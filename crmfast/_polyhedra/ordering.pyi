@@ -1,0 +1,3 @@
+from crmfast._util.types import Array
+
+def minimum_degree(starts: Array, neighbours: Array, first: Array, later: Array, most_work: float) -> Array | None: ...
