@@ -12,9 +12,7 @@ from crmfast._util.types import Real, Vector
 
 TO_BOUNDARY = 0.99
 ACCURACY = 1e-3  # of Newton's equations
-CORRECTORS = 1
-START = 4.0
-REACH = 10.0
+OVERSHOOT = 1.1  # t may go a little past 0. Going on would only carry u away.
 
 
 class Direction(NamedTuple):
@@ -36,18 +34,19 @@ class Path:
     positive. A pull towards the start, which fades with s z, keeps u from running off along an unbounded set.
     """
 
-    def __init__(self, system: Reduced, widths: Vector | None = None) -> None:
-        self.system, self.widths, m = system, widths, system.m
+    def __init__(self, system: Reduced, scales: Vector | float, widths: Vector | None = None) -> None:
+        """``scales`` say how far each entry is expected to move."""
+        self.system, self.scales, self.widths, m = system, scales, widths, system.m
         low, high = system.lower[m:], system.upper[m:]
-        margin = np.minimum(START, (high - low) / 2)
+        margin = np.minimum(scales, (high - low) / 2)
         self.u = system.start.clip(low + margin, high - margin)
         room = self._room(np.concatenate([system.products(np.zeros(m), self.u)[0], self.u]))
         self.t: Real = 0.0
         if widths is None:
-            self.s = np.maximum(np.abs(room), START)
-            self.z = START * START / self.s
+            self.s = np.maximum(np.abs(room), scales)
+            self.z = (10 * scales) ** 2 / self.s
         else:
-            self.t = 2 * max(-room.min(), START)
+            self.t = 2 * np.max(-room / widths, where=widths > 0, initial=1.0)
             self.s = np.maximum(room + self.t * widths, 1e-30)
             self.z = 1 / self.s / (widths @ (1 / self.s))
         self.is_active = np.zeros(len(room), bool)
@@ -62,6 +61,11 @@ class Path:
         self.gap, self.y = self.s @ self.z, system.gather(system.signs * self.z)
         products, self.normal = system.products(self.y[:m], self.u)
         self.room = self._room(np.concatenate([products, self.u]))
+
+    def _radius(self, away: Vector) -> Real:
+        """How far the pull lets an entry go: farther than u has come, or than the multipliers show that it must."""
+        needed = min(self.system.clearance(self.y[: self.system.m], self.normal, self.scales), 1e10)
+        return max(1.0, max(6 * needed, 2 * float(np.linalg.norm(away / self.scales))) / np.sqrt(len(away)))
 
     def _moves(self, forces: Vector, unbalanced: Vector | float) -> tuple[Vector, Vector]:
         """How u and the sides' values move if each z changes by its force, plus z / s times its value's move."""
@@ -89,7 +93,7 @@ class Path:
         self.stiffness, self.missed, pull = self.z / self.s, self.s - self.room, 1.0
         if self.widths is not None:
             self.missed -= self.t * self.widths
-            pull = self.gap / len(self.s) / (REACH * np.abs(away).max(initial=START)) ** 2
+            pull = self.gap / len(self.s) / (self._radius(away) * self.scales) ** 2
         self.unbalanced = self.normal + self.y[m:] + pull * away
         diagonal = system.gather(self.stiffness)
         self.give = 1 / diagonal[:m]
@@ -102,6 +106,10 @@ class Path:
         self.is_active = predicted.z / self.z > predicted.s / self.s  # Tapia's indicator
         return predicted
 
+    def enough(self, step: Direction) -> Real:
+        """The length of the step, at most 1, that leaves no row widened."""
+        return min(-OVERSHOOT * self.t / step.t, 1.0) if step.t < 0 < self.t else 1.0
+
     def _lengths(self, step: Direction, share: float) -> tuple[Real, Real]:
         primal, dual = _longest(self.s, step.s, share), _longest(self.z, step.z, share)
         return (min(primal, dual),) * 2 if self.widths is None else (primal, dual)
@@ -110,17 +118,17 @@ class Path:
         primal, dual = self._lengths(predicted, 1.0)
         left = (self.s + primal * predicted.s) @ (self.z + dual * predicted.z) / self.gap
         target = min(left, 1.0) ** 3 * self.gap / len(self.s)
-        step = self._direction(aim := target - self.s * self.z - predicted.s * predicted.z)
+        # The second-order term of a step that is soon blocked can throw u far off, unless its pull is firm.
+        trust = 1.0 if min(primal, dual) > 0.1 or self.widths is None else primal * dual
+        step = self._direction(aim := target - self.s * self.z - trust * predicted.s * predicted.z)
         primal, dual = self._lengths(step, TO_BOUNDARY)
-        for _ in range(CORRECTORS):  # Gondzio's: mend the products that would stop a longer step
-            if min(primal, dual) > 0.7:
-                break
+        if min(primal, dual) < 0.7:  # Gondzio's corrector mends the products that would stop a longer step
             products = (self.s + min(1.5 * primal + 0.2, 1) * step.s) * (self.z + min(1.5 * dual + 0.2, 1) * step.z)
             aim = aim + np.maximum(products.clip(target / 10, target * 10) - products, -10 * target)
             lengths = self._lengths(other := self._direction(aim), TO_BOUNDARY)
-            if not sum(lengths) > 1.01 * (primal + dual):
-                break
-            step, (primal, dual) = other, lengths
+            if sum(lengths) > 1.01 * (primal + dual):
+                step, (primal, dual) = other, lengths
+        primal = min(primal, self.enough(step))
         self.u, self.t = self.u + primal * step.u, self.t + primal * step.t
         self.s, self.z = self.s + primal * step.s, self.z + dual * step.z
         self._measure()

@@ -1,4 +1,4 @@
-"""Farkas's weights from the multipliers on the central path: few of them, and cancelling to rounding."""
+"""Farkas's weights for a linear system: few of them, and cancelling to rounding."""
 
 from collections.abc import Iterator
 
@@ -7,20 +7,29 @@ import numpy as np
 from crmfast._polyhedra.central_path import Path
 from crmfast._polyhedra.reduced import Reduced
 from crmfast._util.sums import EPSILON
-from crmfast._util.types import Real, Vector
+from crmfast._util.types import Vector
 
 
-def clearance(system: Reduced, y: Vector, normal: Vector) -> Real:
-    """About how far from the start the weights y rule out a point. ``normal`` is Aᵀ y."""
-    weights = np.concatenate([y, -normal])
-    sides = np.where(weights > 0, system.upper, system.lower)
-    is_bounded = np.isfinite(sides)
-    rest = np.where(is_bounded[system.m :], 0, normal)
-    return (rest @ system.start - weights @ np.where(is_bounded, sides, 0)) / (np.sqrt(rest @ rest) + 1e-100)
+def lone_row(system: Reduced) -> Vector:
+    """The weights of the row that the bounds on the entries keep farthest from being met, or else zeros."""
+    m, equations, zeros = system.m, system.equations, np.zeros(system.m)
+
+    def extremes(low: Vector, high: Vector) -> tuple[Vector, Vector]:
+        middle = equations.times(np.concatenate([zeros, low + high]))[:m] / 2
+        half = equations.terms(np.concatenate([zeros, high - low]))[:m] / 2
+        return middle - half, middle + half
+
+    low, high, start = system.lower[m:], system.upper[m:], system.clip(system.start)
+    least, most = extremes(np.where(low > -np.inf, low, start), np.where(high < np.inf, high, start))
+    falls, rises = extremes(-1.0 * (low == -np.inf), 1.0 * (high == np.inf))
+    above, below = (least - system.upper[:m]).clip(0) * (falls == 0), (system.lower[:m] - most).clip(0) * (rises == 0)
+    worst = np.argmax(above + below)
+    zeros[worst] = np.sign(above[worst] - below[worst])
+    return zeros
 
 
-def sharpened(path: Path) -> Iterator[tuple[Vector, Vector]]:
-    """Weights y on the active rows alone, and Aᵀ y, which is 0 for each entry that is at no bound.
+def sharpened(path: Path) -> Iterator[tuple[Vector, Vector, bool]]:
+    """Weights y on the active rows alone, Aᵀ y, and whether that is 0 to rounding for each entry at no bound.
 
     The path's own factors serve for the corrections, as they are stiff on just the active sides. The second offer leans
     a little on each entry's bound, so that the bound can cancel what rounding leaves.
@@ -35,9 +44,10 @@ def sharpened(path: Path) -> Iterator[tuple[Vector, Vector]]:
         for _ in range(8):
             terms = system.equations.terms(np.concatenate([y, zeros]))[m:]
             misses = is_loose * (lean * leaning * terms - normal)
-            if not EPSILON / 4 * terms.max(initial=0) < (size := np.abs(misses).max(initial=0)) < least / 2:
+            size = (np.abs(misses) / (terms + 1e-100)).max(initial=0)
+            if size <= EPSILON / 2 or (least < 0.02 and size > least / 2):  # done, or stuck near the end
                 break
             moved = y + system.equations.solve(np.concatenate([np.zeros(m), misses]), 0.1)[:m]
             y, least = np.where((moved * y > 0) & (np.abs(moved) > 1e-15 * np.abs(y).max()), moved, 0), size
             normal = system.products(y, zeros)[1]
-        yield y, normal
+        yield y, normal, bool((np.abs(is_loose * normal) <= 1e-12 * terms).all())

@@ -20,6 +20,7 @@ from crmfast._util.types import Array, Vector
 MOST_WORK = 2e9  # multiplications of one sparse factorisation: about a second's worth
 BLAS_GAIN = 20  # so many multiplications of a dense factorisation take the time of a sparse one
 DOUBLING_COST = 8
+MOST_FACTORISATIONS = 100  # of the dearest kind
 MOST_ENTRIES = 30_000_000
 
 
@@ -60,25 +61,23 @@ def _spreads_fast(matrix: Matrix) -> bool:
     return False
 
 
-def _entries(matrix: Matrix) -> int:
-    return int(matrix.nnz if matrices.is_sparse(matrix) else np.count_nonzero(matrix))
-
-
 def _is_dense(m: int, n: int, entries: int) -> bool:
     return entries * entries * BLAS_GAIN > (m * n) ** 2 and entries * min(m, n) > 200_000
 
 
-def require_affordable(matrix: Matrix) -> None:
-    """Raise `TooDear` if that is plain before anything is copied."""
-    (m, n), is_sparse, entries = matrix.shape, matrices.is_sparse(matrix), _entries(matrix)
+def count_entries(matrix: Matrix) -> int:
+    """The nonzeros. This raises `TooDear` if that is plain before anything is copied."""
+    (m, n), is_sparse = matrix.shape, matrices.is_sparse(matrix)
+    entries = int(matrix.nnz if is_sparse else np.count_nonzero(matrix))
     if _is_dense(m, n, entries):
         if m * n * min(m, n) / 2 > BLAS_GAIN * MOST_WORK:
             raise TooDear
         _reserve(4 * m * n)
-        return
-    if entries + m + n > MOST_ENTRIES or (is_sparse and entries > 300_000 and _spreads_fast(matrix)):
+    elif entries + m + n > MOST_ENTRIES or (is_sparse and entries > 300_000 and _spreads_fast(matrix)):
         raise TooDear
-    _reserve(10 * entries + 60 * (m + n))
+    else:
+        _reserve(10 * entries + 60 * (m + n))
+    return entries
 
 
 class _Sparse:
@@ -92,8 +91,7 @@ class _Sparse:
         self.values = np.concatenate([values, values[by_columns]])
         self.factors = self._analyse(counts[1:])
         _reserve(3 * self.factors.fill)
-        self.can_double = DOUBLING_COST * self.factors.work <= 2 * MOST_WORK
-        self.solve, self.factor = self.factors.solve, self.factors.factor
+        self.work, self.solve, self.factor = self.factors.work, self.factors.solve, self.factors.factor
 
     def _analyse(self, counts: Array) -> ldl.Factors:
         rows, columns = np.split(np.arange(len(counts), dtype=np.intc), [self.m])
@@ -133,7 +131,7 @@ class _Dense:
         self.matrix, (self.m, n) = matrix, matrix.shape
         rows, columns = slice(self.m), slice(self.m, None)
         self.wide, self.kept, self.gone = (matrix, rows, columns) if self.m <= n else (matrix.T, columns, rows)
-        self.can_double = DOUBLING_COST * matrix.size * min(self.m, n) / 2 <= 2 * MOST_WORK
+        self.work = matrix.size * min(self.m, n) / 2 / BLAS_GAIN
 
     @cached_property
     def moduli(self) -> Array:
@@ -162,25 +160,33 @@ class _Dense:
         return solution
 
 
-def _as_sparse(matrix: Matrix) -> _Sparse:
+def _as_sparse(matrix: Matrix, kept: Array, moving: Array) -> _Sparse:
     if matrices.is_sparse(matrix):
-        rows = matrices.spread(matrix, np.arange(matrix.shape[0], dtype=np.intc))
-        return _Sparse(matrix.shape, rows, matrix.indices, matrix.data)
-    rows, columns = np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
-    return _Sparse(matrix.shape, rows, columns, matrix[rows, columns])
+        rows = matrices.spread(matrix, np.arange(len(kept), dtype=np.intc))
+        columns, values = matrix.indices, matrix.data
+    else:
+        rows, columns = np.divmod(np.flatnonzero(matrix != 0), len(moving))
+        values = matrix[rows, columns]
+    if not (kept.all() and moving.all()):
+        chosen = kept[rows] & moving[columns]
+        rows, columns = np.cumsum(kept)[rows[chosen]] - 1, np.cumsum(moving)[columns[chosen]] - 1
+        values = values[chosen]
+    return _Sparse((int(kept.sum()), int(moving.sum())), rows, columns, values)
 
 
 class Equations:
-    """How the matrix is stored does not matter: its share of zeros decides whether the factors are sparse."""
+    """For the rows and columns that two masks choose, of a matrix with so many nonzero entries.
 
-    def __init__(self, matrix: Matrix) -> None:
-        m, n = matrix.shape
+    How the matrix is stored does not matter: its share of zeros decides whether the factors are sparse.
+    """
+
+    def __init__(self, matrix: Matrix, entries: int, kept: Array, moving: Array) -> None:
         self.form: _Dense | _Sparse
-        if _is_dense(m, n, _entries(matrix)):
-            self.form = _Dense(matrix.toarray() if matrices.is_sparse(matrix) else matrix)
+        if _is_dense(len(kept), len(moving), entries):
+            self.form = _Dense((matrix.toarray() if matrices.is_sparse(matrix) else matrix)[np.ix_(kept, moving)])
         else:
-            self.form = _as_sparse(matrix)
-        self.is_doubled = False
+            self.form = _as_sparse(matrix, kept, moving)
+        self.is_doubled, self.spent = False, 0.0
 
     def times(self, vector: Vector) -> Vector:
         """``(A u, Aᵀ y)`` for the vector ``(y, u)``."""
@@ -191,20 +197,21 @@ class Equations:
         return self.form.times(np.abs(vector), moduli=True)
 
     def factor(self, diagonal: Vector) -> None:
+        self.spent += self.form.work * (DOUBLING_COST if self.is_doubled else 1)
+        if self.spent > MOST_FACTORISATIONS * MOST_WORK:
+            raise TooDear
         self.diagonal, self.sizes = diagonal, np.abs(diagonal)
         self.form.factor(diagonal, self.is_doubled)
 
-    def double(self) -> bool:
-        """Turn to doubled precision from the next factorisation on, if that is new and affordable."""
-        if self.is_doubled or not self.form.can_double:
+    def _double(self) -> bool:
+        """Turn to doubled precision, if that is new and affordable. Only the sparse factors have it."""
+        form = self.form
+        work = DOUBLING_COST * form.work * (BLAS_GAIN if isinstance(form, _Dense) else 1)
+        if self.is_doubled or work > 2 * MOST_WORK:
             return False
-        if isinstance(self.form, _Dense):
-            try:
-                _reserve(10 * self.form.matrix.size)
-                self.form = _as_sparse(self.form.matrix)
-            except TooDear:
-                self.form.can_double = False
-                return False
+        if isinstance(form, _Dense):
+            _reserve(10 * form.matrix.size)
+            self.form = _as_sparse(form.matrix, *(np.ones(size, bool) for size in form.matrix.shape))
         self.is_doubled = True
         return True
 
@@ -225,7 +232,7 @@ class Equations:
             if not error < least / 4:
                 break
             best, least, x = x, error, x + self.form.solve(misses)
-        if self.double():
+        if self._double():
             self.factor(self.diagonal)
             return self.solve(right, accuracy)
         return x if best is None or error == least else best

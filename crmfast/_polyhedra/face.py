@@ -27,9 +27,11 @@ def _onto_face(system: Reduced, sides: Array, u: Vector, y: Vector) -> tuple[Vec
         terms[m:] += np.abs(u) + np.abs(system.start)
         rounding, pushes = 4 * EPSILON * (terms + np.abs(u).max(initial=0) / 16), system.start - u - normal
         misses = np.concatenate([np.where(is_held[:m], levels[:m] - products, 0), pushes * ~is_held[m:]])
-        if (size := (np.abs(misses) / (rounding + 1e-100)).max()) <= 1:
-            return np.concatenate([products, u]), np.concatenate([y, pushes * is_held[m:]]), rounding
-        if not size < last / 8:
+        size = (np.abs(misses) / (rounding + 1e-100)).max()
+        is_stuck = not size < last / 8
+        if size <= (64 if is_stuck else 1):  # rounding leaves dependent rows a little inconsistent
+            return np.concatenate([products, u]), np.concatenate([y, pushes * is_held[m:]]), max(size, 4) * rounding
+        if is_stuck:
             if (give := give * 1e-4) < 1e-25:
                 return None
             is_factored = False
@@ -49,7 +51,7 @@ def polish(path: Path) -> tuple[Vector, Vector] | None:
         if (found := _onto_face(system, sides, u, y)) is None:
             return None
         values, y, rounding = found
-        u, above, below = values[system.m :], values > system.upper + 4 * rounding, values < system.lower - 4 * rounding
+        u, above, below = values[system.m :], values > system.upper + rounding, values < system.lower - rounding
         pulls = (sides * y < 0) & ~is_equation
         effect = np.abs(y * pulls)
         if not (above | below).any() and effect.max() <= 16 * EPSILON * np.abs(np.r_[u, system.start]).max(initial=0):

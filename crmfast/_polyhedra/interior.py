@@ -1,6 +1,7 @@
 """Deciding a linear system by interior-point methods: a point, the nearest point, or a proof that there is none."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from crmfast._util.types import Vector
 
 Check = Callable[[Vector], bool]
 
-MOST_STEPS = 200
+MOST_STEPS = 150
+PASSABLE = 1e3
 PATIENCE = 5  # steps that may pass without a better answer, once there is a passable one
 FAR = 5e7  # half of what a proof's clearance must be, in units of the start's norm and violation
 
@@ -36,90 +38,119 @@ def _drawn_back(system: Reduced, u: Vector, violations: Vector) -> Vector:
     return drawn if system.violations(drawn).max() <= 0 else u
 
 
-def _answers(system: Reduced) -> Iterator[Found]:
-    """Candidates, as the least widening of the rows that leaves a point is approached. The passable ones come last."""
-    m, start = system.m, system.clip(system.start)
-    # Unequal widths break ties between conflicts, so that the multipliers single out one.
-    path = Path(system, (system.places < m) * (1 + system.places * 0.6180339887498949 % 1 / 4))
-    far = FAR * (np.linalg.norm(system.start) + 1)
-    best, least, rough, farthest, waited = start, np.inf, None, far, 0
+def _balanced(system: Reduced) -> tuple[Vector, Vector]:
+    """Scales for the entries that even out the matrix (Ruiz), and the sizes of the rows in those."""
+    m, scales = system.m, np.ones(system.m + system.n)
+    for _ in range(12):
+        sums = system.equations.terms(scales) * scales
+        scales /= np.sqrt(np.where(sums > 0, sums, 1))
+    sizes = system.equations.terms(scales)[:m]
+    sizes[sizes == 0] = sizes.max()
+    share = (system.violations(system.clip(system.start)) / sizes).max()
+    return share * scales[m:], share * sizes
+
+
+class _Search:
+    """Candidates for an answer. Those that are only passable are kept until all else has been tried."""
+
+    def __init__(self, system: Reduced) -> None:
+        self.system, self.far = system, FAR * (np.linalg.norm(system.start) + 1)
+        self.best, self.least = system.clip(system.start), np.inf
+        self.rough: Vector | None = None
+        self.farthest = self.far
+
+    def __iter__(self) -> Iterator[Found]:
+        system = self.system
+        y = conflict.lone_row(system)
+        if y.any() and system.clearance(y, system.products(y, system.start)[1]) > self.far:
+            yield Found(None, system.weights(y), None)
+        yield from self._follow(1.0, np.ones(system.m))
+        if self.least > PASSABLE:
+            yield from self._follow(*_balanced(system))
+        is_near = np.linalg.norm(self.best) < 1e3 * self.far / FAR
+        if is_near or self.least < 1e6:
+            yield Found(system.point(self.best), None, None)
+        if self.rough is not None:
+            yield Found(None, system.weights(self.rough), None)
+
+    def _follow(self, scales: Vector | float, sizes: Vector) -> Iterator[Found]:
+        system, m, waited = self.system, self.system.m, 0
+        # Unequal widths break ties between conflicts, so that the multipliers single out one.
+        widths = np.concatenate([sizes * (1 + np.arange(m) * 0.6180339887498949 % 1 / 4), np.zeros(system.n)])
+        path = Path(system, scales, widths[system.places])
+        for _ in range(MOST_STEPS):
+            predicted = path.predict()
+            if not np.isfinite(predicted.t):
+                return
+            for u in (path.u + path.enough(predicted) * predicted.u, path.u)[: 1 + (path.t < 0 or waited > 0)]:
+                violations = system.violations(u := system.clip(u))
+                if (excess := _excess(system, u, violations)) <= 1:
+                    yield Found(system.point(_drawn_back(system, u, violations)), None, None)
+                if excess < self.least:
+                    self.best, self.least, waited = u, excess, 0 if excess < self.least / 4 else waited
+            if path.gap < path.t:
+                yield from self._conflicts(path)
+            waited += bool(self.least <= PASSABLE or path.gap < max(1e-10 * abs(path.t), 1e-20 / max(1, system.unit)))
+            if waited > PATIENCE:
+                return
+            path.advance(predicted)
+
+    def _conflicts(self, path: Path) -> Iterator[Found]:
+        system, y = self.system, path.y[: self.system.m]
+        if (clearance := system.clearance(y, path.normal)) > self.farthest:
+            self.rough, self.farthest = y, clearance
+        if path.gap < 1e-3 * path.t:
+            for y, normal, cancels in conflict.sharpened(path):
+                if cancels and system.clearance(y, normal) > self.far:
+                    yield Found(None, system.weights(y), None)
+
+
+def _projection(system: Reduced, distance: float) -> tuple[Vector, Vector] | None:
+    path, due, tries = Path(system, distance), 1e-8, 0
     for _ in range(MOST_STEPS):
-        predicted = path.predict()
-        if not np.isfinite(predicted.t):
+        path.advance(path.predict())
+        away = path.u - system.start
+        if not np.isfinite(share := path.gap / (away @ away)):
             break
-        for u in (path.u + predicted.u, path.u)[: 1 + (path.t < 0 or waited > 0)]:
-            violations = system.violations(u := system.clip(u))
-            if (excess := _excess(system, u, violations)) <= 1:
-                yield Found(system.point(_drawn_back(system, u, violations)), None, None)
-            if excess < least:
-                best, least, waited = u, excess, 0 if excess < least / 4 and rough is None else waited
-        if path.gap < path.t:
-            if (reach := conflict.clearance(system, path.y[:m], path.normal)) > farthest:
-                rough, farthest = path.y[:m], reach
-            if path.gap < 1e-3 * path.t:
-                for y, normal in conflict.sharpened(path):
-                    if conflict.clearance(system, y, normal) > far:
-                        yield Found(None, system.weights(y), None)
-        is_spent = path.gap < 1e-12 * abs(path.t) or path.gap < 1e-20 * min(1, 1 / system.unit)
-        waited += bool(least < 1e3 or is_spent or (rough is not None and path.gap < 1e-3 * path.t))
-        if waited > PATIENCE:
-            break
-        path.advance(predicted)
-    if rough is not None:
-        yield Found(None, system.weights(rough), None)
-    if least < 1e6 or np.linalg.norm(best) < 1e3 * (np.linalg.norm(start) + 1):
-        yield Found(system.point(best), None, None)
+        tries += bool(share < 1e-13 or tries)
+        if share < due or tries:
+            if (found := face.polish(path)) is not None or tries > 2 * PATIENCE:
+                return found
+            due = share / 3
+    return None
+
+
+def _is_inside(rows: Rows, point: Vector) -> bool:
+    products = rows.times(point)
+    return bool(((rows.lower <= products) & (products <= rows.upper)).all())
 
 
 def find_point(rows: Rows, low: Vector, high: Vector, x: Vector, accept: Check, proves: Check) -> Found | None:
-    """A point near x that passes ``accept``, or weights that pass ``proves``. None if neither is found, or if the
-    factors would be too dear."""
-    with np.errstate(all="ignore"):
-        try:
-            system = Reduced(rows, low, high, x)
-        except TooDear:
-            return None
-        if not system.m or system.violations(system.clip(system.start)).max() <= 0:
-            return Found(system.base, None, None) if accept(system.base) else None
-        for found in _answers(system):
+    """A point near x that passes ``accept``, or weights that pass ``proves``.
+
+    It is None if neither is found, or if the factors would be too dear.
+    """
+    with np.errstate(all="ignore"), suppress(TooDear, MemoryError):
+        if _is_inside(rows, point := x.clip(low, high)):
+            return Found(point, None, None) if accept(point) else None
+        for found in _Search(Reduced(rows, low, high, x)):
             if accept(found.point) if found.point is not None else found.weights is not None and proves(found.weights):
                 return found
     return None
 
 
-def _projection(system: Reduced) -> tuple[Vector, Vector] | None:
-    path, due = Path(system), 1e-8
-    for _ in range(MOST_STEPS):
-        predicted = path.predict()
-        if not np.isfinite(path.gap):
-            break
-        away = path.u - system.start
-        if conflict.clearance(system, path.y[: system.m], path.normal) > 1e6 * (np.linalg.norm(away) + 1):
-            break
-        if (share := path.gap / (away @ away)) < due:
-            path.advance(predicted)
-            if (found := face.polish(path)) is not None or share < 1e-26:
-                return found
-            due = share / 100
-        else:
-            path.advance(predicted)
-    return None
-
-
 def nearest_point(rows: Rows, low: Vector, high: Vector, x: Vector) -> Found | None:
-    """The projection of x with its multipliers, or weights that seem to prove that there is none."""
-    with np.errstate(all="ignore"):
-        try:
-            system = Reduced(rows, low, high, x)
-        except TooDear:
-            return None
-        if not system.m or system.violations(system.clip(system.start)).max() <= 0:
-            return Found(system.base, np.zeros(rows.m), x - system.base)
-        if (projection := _projection(system)) is None:
-            found = next(_answers(system), None)
-            return found if found is not None and found.point is None else None
-        point, y = system.point(projection[0]), system.unit * projection[1]
-        weights = system.weights(y[: system.m])
-        bounds = x - point - (weights * rows.scales) @ rows.matrix
-        bounds[system.moving] = y[system.m :]
-        return Found(point, weights, bounds)
+    """The projection of x with its multipliers, or weights that seem to prove that there is none, or else None."""
+    with np.errstate(all="ignore"), suppress(TooDear, MemoryError):
+        if _is_inside(rows, point := x.clip(low, high)):
+            return Found(point, np.zeros(rows.m), x - point)
+        found = next(iter(_Search(system := Reduced(rows, low, high, x))), None)
+        if found is None or found.point is None:
+            return found
+        if (projection := _projection(system, max(np.abs(found.point - x).max() / system.unit, 1.0))) is not None:
+            point, y = system.point(projection[0]), system.unit * projection[1]
+            weights = system.weights(y[: system.m])
+            bounds = x - point - (weights * rows.scales) @ rows.matrix
+            bounds[system.moving] = y[system.m :]
+            return Found(point, weights, bounds)
+    return None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crmfast._polyhedra.equations import Equations, require_affordable
+from crmfast._polyhedra.equations import Equations, count_entries
 from crmfast._polyhedra.rows import Rows, shortfall
 from crmfast._util.sums import EPSILON
 from crmfast._util.types import Array, Vector
@@ -18,21 +18,21 @@ class Reduced:
     """
 
     def __init__(self, rows: Rows, low: Vector, high: Vector, x: Vector) -> None:
-        require_affordable(rows.matrix)
-        self.height, self.low, self.high, self.base = rows.m, low, high, x.clip(low, high)
+        entries = count_entries(rows.matrix)
+        self.low, self.high, self.base = low, high, x.clip(low, high)
         violation = np.abs(shortfall(rows.times(self.base), rows.lower, rows.upper)).max()
         size = max(violation, EPSILON * np.abs(self.base).max(), np.abs(x - self.base).max())
         self.unit = float(np.ldexp(0.5, np.frexp(size)[1]))
         lower, upper = np.concatenate([rows.lower, low]) / self.unit, np.concatenate([rows.upper, high]) / self.unit
         lower[lower < -OUT_OF_REACH], upper[upper > OUT_OF_REACH] = -np.inf, np.inf
-        self.kept = np.flatnonzero((lower[: rows.m] > -np.inf) | (upper[: rows.m] < np.inf))
-        self.moving = np.flatnonzero(low < high)
-        self.m, self.n = len(self.kept), len(self.moving)
-        matrix = rows.unit() if self.m == rows.m else rows.unit()[self.kept]
-        fixed = np.concatenate([matrix @ np.where(low < high, 0, low / self.unit), np.zeros(self.n)])
-        self.equations = Equations(matrix if self.n == rows.n else matrix[:, self.moving])
-        chosen = np.concatenate([self.kept, rows.m + self.moving])
-        self.lower, self.upper = lower[chosen] - fixed, upper[chosen] - fixed
+        self.kept, self.moving = (lower[: rows.m] > -np.inf) | (upper[: rows.m] < np.inf), low < high
+        self.m, self.n = int(self.kept.sum()), int(self.moving.sum())
+        self.equations = Equations(rows.unit(), entries, self.kept, self.moving)
+        if self.n < rows.n:
+            fixed = np.concatenate([rows.times(np.where(self.moving, 0, low / self.unit)), np.zeros(rows.n)])
+            lower, upper = lower - fixed, upper - fixed
+        chosen = np.concatenate([self.kept, self.moving])
+        self.lower, self.upper = lower[chosen], upper[chosen]
         above, below = np.flatnonzero(self.upper < np.inf), np.flatnonzero(self.lower > -np.inf)
         self.places, self.signs = np.concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
         self.levels = np.concatenate([self.upper[above], -self.lower[below]])
@@ -57,6 +57,15 @@ class Reduced:
         violations: Vector = np.maximum(self.lower[: self.m] - products, products - self.upper[: self.m])
         return violations
 
+    def clearance(self, y: Vector, normal: Vector, scales: Vector | float = 1.0) -> float:
+        """About how far from the start the weights y rule out a point. ``normal`` is Aᵀ y."""
+        weights = np.concatenate([y, -normal])
+        sides = np.where(weights > 0, self.upper, self.lower)
+        is_bounded = np.isfinite(sides)
+        rest, terms = np.where(is_bounded[self.m :], 0, normal), weights * np.where(is_bounded, sides, 0)
+        gap = rest @ self.start - terms.sum() - 1e-13 * np.abs(terms).sum()
+        return float(gap / (np.linalg.norm(rest * scales) + 1e-16 * np.sqrt(y @ y)))
+
     def point(self, u: Vector) -> Vector:
         """In the caller's terms, as are the `weights`."""
         point = self.base.copy()
@@ -64,6 +73,6 @@ class Reduced:
         return point.clip(self.low, self.high)
 
     def weights(self, y: Vector) -> Vector:
-        weights = np.zeros(self.height)
+        weights = np.zeros(len(self.kept))
         weights[self.kept] = y
         return weights
