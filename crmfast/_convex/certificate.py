@@ -43,3 +43,8 @@ def certify(problem: Problem, x0: Vector, point: Vector, duals: Duals) -> tuple[
         distances = [entry._measure(problem.layout, x[None])[0] for entry in problem.sets]
         residual = float(np.max([shift + noise, unbalanced, *distances]))
     return x, residual if residual < np.inf else np.inf
+
+
+def is_nearest(problem: Problem, x0: Vector, point: Vector, duals: Duals) -> bool:
+    answer, residual = certify(problem, x0, point, duals)
+    return residual <= problem.tolerance(answer)

@@ -31,6 +31,10 @@ class Proof(NamedTuple):
     support: float
     weight: float  # by how much ``support`` grows if every row and set is widened by 1
 
+    def is_firm(self) -> bool:
+        """Whether the normals cancel to rounding. If not, the sets may yet meet far away."""
+        return bool(safe_norm(self.rest) <= 16 * EPSILON * self.weight + self.error)
+
     def clearances(self, points: Array, residuals: Any, atol: float, rtol: float) -> Array:
         """For each flat point, or 0 if the proof does not reach far enough, or the sets meet within the tolerance."""
         with np.errstate(all="ignore"):
