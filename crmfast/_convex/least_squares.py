@@ -1,0 +1,88 @@
+"""A common point of convex sets, or a proof that there is none, from the least sum of squared distances.
+
+The sum is lowered by damped semismooth Newton steps. Where it is least but not 0, the displacements from the sets
+are normals that cancel.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from crmfast._convex import proof
+from crmfast._convex.newton import Hessian, Point, evaluate, search
+from crmfast._convex.proof import Proof
+from crmfast._convex.stack import Stack
+from crmfast._util.layout import safe_norm
+from crmfast._util.sums import EPSILON
+from crmfast._util.types import Vector
+
+STEPS = 300
+LEAST_DAMPING = 1e-26
+
+
+def _step(stack: Stack, at: Point, damping: float) -> tuple[Point, float, float]:
+    """The next point, the next damping, and the share of the sum that the step promised to take off."""
+    hessian = Hessian(stack, at.p, at.v, damping)
+    step = hessian.solve(-(gradient := stack.gather(hessian.v)), 0.1)
+    promise = -(slope := float(gradient @ step)) / float(at.v @ at.v)
+    share, ahead = search(stack, at, step, slope, np.zeros_like(step), damping)
+    if hessian.is_exact:
+        factor = 0.01 if promise < 1e-8 else 0.1 if share > 0.5 else 1.0 if share > 0.01 else 2.0
+    else:  # a step that overshoots is dear
+        factor = 0.2 if share == 1 else 1 / max(share, 0.1)
+    return ahead, min(max(factor * damping, LEAST_DAMPING), 1.0), promise
+
+
+def _balanced(stack: Stack, at: Point, damping: float) -> Iterator[Point]:
+    """Normals close to the displacements that cancel ever better, for as long as they still separate the sets.
+
+    They are the displacements once each set has been moved far back along its own. Long ones are less turned by
+    rounding, and their sum is far easier to cancel.
+    """
+    lifted, shift = at.p + at.v, 16 * stack.noise(at.x) / EPSILON / stack.farthest(at.v) * at.v
+    at, least, waited = evaluate(stack, at.x, shift), np.inf, 0
+    while waited < 4 and at.v @ (lifted - at.p) > 0:
+        if (rest := safe_norm(stack.gather(at.v))) < 0.5 * least:
+            least, waited = rest, 0
+            yield at
+        (at, damping, _), waited = _step(stack, at, damping), waited + 1
+
+
+class Descent:
+    """It starts from ``origin``, where proofs are checked, and can be taken up again."""
+
+    def __init__(self, stack: Stack, origin: Vector) -> None:
+        self.stack, self.origin, self.x = stack, origin, origin
+        self.damping, self.steps = 1e-2, STEPS
+        self.proof: Proof | None = None  # the latest, which may only show that the common points are very far
+
+    def _proves(self, at: Point) -> bool:
+        found = proof.check(self.stack.problem, self.stack.duals(at.p, at.v), self.origin)
+        self.proof = found or self.proof
+        return found is not None and found.is_firm()
+
+    def run(self, enough: float = 0.0) -> Vector | Proof | None:
+        """A point counts as common once the largest distance has fallen to the share ``enough`` of what it was."""
+        stack, problem = self.stack, self.stack.problem
+        stack.cut_off(self.x)
+        at, checked, balanced, idle, promise = evaluate(stack, self.x, 0.0), 0.0, 0.0, 0, 1.0
+        goal = enough * stack.farthest(at.v)
+        while self.steps and idle < 4:
+            self.steps, self.x, distance = self.steps - 1, at.x, stack.farthest(at.v)
+            if distance <= max(goal, problem.tolerance(at.x) / 16, stack.noise(at.x)):
+                return at.x
+            square = float(at.v @ at.v)
+            clearance = float(np.divide(square, safe_norm(stack.gather(at.v))))  # no common point is closer
+            if clearance > max(10 * distance, 2 * checked):
+                checked = clearance
+                if self._proves(at):
+                    return self.proof
+            if promise < 1e-2 and clearance > max(30 * distance, 4 * balanced):
+                balanced = clearance
+                if any(map(self._proves, _balanced(stack, at, self.damping))):
+                    return self.proof
+            at, self.damping, promise = _step(stack, at, self.damping)
+            if stack.cut_off(at.x) or self.damping < 1e-8:
+                at = evaluate(stack, at.x, 0.0)
+            idle = idle + 1 if self.damping == LEAST_DAMPING and at.v @ at.v > (1 - 1e-6) * square else 0
+        return at.x if stack.farthest(at.v) <= problem.tolerance(at.x) + 16 * stack.noise(at.x) else self.proof

@@ -1,0 +1,48 @@
+"""The methods for the linear sets alone, whose answers are checked here against the whole problem's tolerance."""
+
+import numpy as np
+
+from crmfast._convex import proof
+from crmfast._convex.certificate import is_nearest
+from crmfast._convex.problem import Duals, Problem
+from crmfast._convex.proof import Proof
+from crmfast._polyhedra import interior
+from crmfast._polyhedra.found import Found
+from crmfast._polyhedra.rows import shortfall
+from crmfast._util.types import Vector
+
+
+class Linear:
+    """For a run whose best point is x. ``proof`` is the latest that holds, firm or not."""
+
+    def __init__(self, problem: Problem, x: Vector) -> None:
+        self.problem, self.x = problem, x
+        self.rows, self.low, self.high = problem.system.rows, problem.system.low, problem.system.high
+        self.proof: Proof | None = None
+
+    def _accepts(self, point: Vector) -> bool:
+        gaps = shortfall(self.rows.times(point), self.rows.lower, self.rows.upper)
+        return bool(np.abs(gaps).max() <= self.problem.tolerance(point))
+
+    def _proves(self, weights: Vector) -> bool:
+        idle = [(self.x, np.zeros_like(self.x))] * len(self.problem.curved)
+        found = proof.check(self.problem, Duals(weights, None, idle), self.x)
+        self.proof = found or self.proof
+        return found is not None and found.is_firm()
+
+    def common_point(self) -> Vector | Proof | None:
+        found = interior.find_point(self.rows, self.low, self.high, self.x, self._accepts, self._proves)
+        return self.proof if found is None or found.point is None else found.point
+
+    def _judged(self, x0: Vector, found: Found | None) -> tuple[Vector, Duals] | Proof | None:
+        if found is None or found.weights is None:
+            return None
+        if found.point is None:
+            return self.proof if self._proves(found.weights) else None
+        duals = Duals(found.weights, found.bounds)
+        return (found.point, duals) if is_nearest(self.problem, x0, found.point, duals) else None
+
+    def nearest_point(self, x0: Vector) -> tuple[Vector, Duals] | Proof | None:
+        if answer := self._judged(x0, interior.nearest_point(self.rows, self.low, self.high, x0)):
+            return answer
+        return found if isinstance(found := self.common_point(), Proof) else None

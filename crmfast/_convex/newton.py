@@ -1,0 +1,136 @@
+"""Newton steps for ``damping * |x - centre|² + d²``, where d is the distance of ``lift(x) + shift`` from the stack."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from crmfast._convex.curvature import Curvature
+from crmfast._convex.stack import Exhausted, Stack
+from crmfast._util import matrices
+from crmfast._util.types import Array, Vector
+
+SMALL = 64  # unknowns, up to which Jacobians are always measured in full
+MEDIUM = 600  # and up to which they are once conjugate gradients have failed
+AFFORDABLE = 3e8  # rows times columns times the lesser of them, in a matrix that is factored
+ITERATIONS = 500  # of conjugate gradients
+
+
+def _inverse(diagonal: Vector, factor: Array) -> Callable[[Vector], Vector]:
+    """Of ``diag(diagonal) + factor.T @ factor``, which is never formed: that would square its condition."""
+    root = np.sqrt(diagonal)
+    _, values, basis = np.linalg.svd(factor / root, full_matrices=False)
+    shares = 1 / (1 + values * values)
+
+    def solve(r: Vector) -> Vector:
+        along = basis @ (r := r / root)
+        rest = r - along @ basis
+        found: Vector = (rest + (shares * along - basis @ rest) @ basis) / root
+        return found
+
+    return solve
+
+
+class Hessian:
+    """At the stacked point ``p + v``, whose projection is p."""
+
+    def __init__(self, stack: Stack, p: Vector, v: Vector, damping: float) -> None:
+        self.stack, self.damping = stack, damping
+        self.active = (v[stack.linear] != 0) | (stack.lower == stack.upper)
+        self.curved = [
+            (block, Curvature(stack, i, p[block], v[block], full=stack.n <= SMALL or stack.is_hard))
+            for i, block in stack.blocks.items()
+            if v[block].any() or stack.problem.curved[i].affine
+        ]
+        self.v = v.copy()  # Rounding turns a short displacement, and little damping would make a long step of that.
+        for block, part in self.curved:
+            self.v[block] = (v[block] @ part.normal) * part.normal
+        rows = stack.matrix[np.flatnonzero(self.active[: stack.m])]
+        diagonal = damping + self.active[stack.m :] + sum(part.level for _, part in self.curved)
+        factor = np.concatenate([np.zeros((0, stack.n)), *(part.factor for _, part in self.curved)])
+        self.is_exact = all(part.is_exact for _, part in self.curved)
+        height = rows.shape[0] + len(factor)
+        if height * stack.n * min(height, stack.n) <= AFFORDABLE:
+            factor = np.concatenate([rows.toarray() if matrices.is_sparse(rows) else rows, factor])
+        else:
+            diagonal, self.is_exact = diagonal + (rows * rows).sum(axis=0), False
+        if not np.isfinite(factor).all():
+            raise Exhausted
+        self.approximate = _inverse(diagonal, factor)
+
+    def times(self, z: Vector) -> Vector:
+        """The change of the stacked displacement from the sets, when the stacked point moves by z."""
+        product = np.zeros_like(z)
+        product[self.stack.linear] = self.active * z[self.stack.linear]
+        for block, part in self.curved:
+            product[block] = part.times(z[block])
+        return product
+
+    def solve(self, r: Vector, accuracy: float) -> Vector:
+        """The step whose product with the Hessian is r. Where that is not at hand, by conjugate gradients."""
+        stack, direction = self.stack, self.approximate(r)
+        if self.is_exact:
+            return direction
+        step, first = np.zeros_like(r), r @ direction
+        square = first
+        for _ in range(min(ITERATIONS, 2 * stack.n)):
+            stack.spend(1)
+            product = self.damping * direction + stack.gather(self.times(stack.lift(direction)))
+            if not (bend := direction @ product) > 0:
+                break
+            step, r = step + square / bend * direction, r - square / bend * product
+            ahead = self.approximate(r)
+            square, before = r @ ahead, square
+            if square <= accuracy**2 * first:
+                return step
+            direction = ahead + square / before * direction
+        stack.is_hard = stack.n <= MEDIUM
+        return step if step.any() else direction
+
+
+class Point(NamedTuple):
+    """x, the projection p of ``lift(x) + shift``, and the displacement v from p to there."""
+
+    x: Vector
+    p: Vector
+    v: Vector
+
+
+def evaluate(stack: Stack, x: Vector, shift: Vector | float) -> Point:
+    p = stack.project(z := stack.lift(x) + shift)
+    return Point(x, p, z - p)
+
+
+def search(stack: Stack, at: Point, step: Vector, first: float, pull: Vector, damping: float) -> tuple[float, Point]:
+    """The share of the step at which the slope, ``first`` at the start, nearly vanishes, and the point there.
+
+    The slope tends to be level up to where a set is left, and steep from there. Each trial fits such a hinge.
+    ``pull`` is x - centre.
+    """
+    z, along = at.p + at.v, stack.lift(step)
+    rise, bend = damping * float(pull @ step), damping * float(step @ step)
+    low, low_slope, low_point = 0.0, first, at
+    high, high_slope, high_point, share = 1.0, 0.0, at, 1.0
+    for trial in range(40 if first < 0 else 0):
+        p = stack.project(moved := z + share * along)
+        point = Point(at.x + share * step, p, moved - p)
+        slope = rise + share * bend + float(point.v @ along)
+        if abs(slope) <= -0.02 * first:
+            return share, point
+        if not trial and (slope < 0 or (point.v - at.v) @ (point.v + at.v) + 2 * rise + bend <= 0.8 * first):
+            return share, point
+        if slope < 0:
+            low, low_slope, low_point = share, slope, point
+        else:
+            high, high_slope, high_point = share, slope, point
+        width, steeper = high - low, high_slope - low_slope
+        gain = float((high_point.v - low_point.v) @ (high_point.v + low_point.v)) / 2
+        excess = gain + width * (rise + bend * (low + high) / 2 - low_slope)
+        share = high - 2 * excess * (high_slope / steeper) / steeper
+        if not low < share < high:
+            share = low - width * low_slope / steeper
+        if trial % 3 == 2 or not low < share < high:
+            share = (low + high) / 2
+        if width * np.sqrt(along @ along) <= stack.noise(at.x):
+            return high, high_point
+    return low, low_point

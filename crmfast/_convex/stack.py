@@ -1,0 +1,119 @@
+"""All constraints of a convex problem as one: ``lift(x)`` must lie in a product of intervals and curved sets."""
+
+import numpy as np
+
+from crmfast._convex.problem import Duals, Problem
+from crmfast._util import matrices
+from crmfast._util.layout import safe_norm
+from crmfast._util.sums import EPSILON
+from crmfast._util.types import Vector
+
+CUT_ENTRIES = 1 << 22  # in all the cuts that are kept
+
+
+class Exhausted(Exception):
+    """The work that was allowed is done, or the numbers have left the range."""
+
+
+class Stack:
+    """A stacked vector has an entry for each unit row, a block for the bounds, and a block for each curved set.
+
+    A set with only a subgradient step has no block. Halfspaces that hold it, its *cuts*, follow the other rows.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.n = problem, problem.system.n
+        self.exact = [i for i, kernel in enumerate(problem.curved) if not kernel.inexact]
+        self.cuts: list[tuple[int, Vector, float]] = []  # the set, a unit normal, and its bound
+        self.sweeps = 0.0  # that are left. A sweep is a projection on each set.
+        self.is_hard = False  # whether conjugate gradients have failed
+        self._arrange()
+
+    def _arrange(self) -> None:
+        system, n = self.problem.system, self.n
+        self.matrix, self.m = system.rows.unit(), system.rows.m + len(self.cuts)
+        if self.cuts:
+            parts = [self.matrix, np.array([normal for _, normal, _ in self.cuts])]
+            if system.rows.is_sparse:
+                from scipy import sparse
+            self.matrix = sparse.vstack(parts, "csr") if system.rows.is_sparse else np.concatenate(parts)
+        self.lower = np.concatenate([system.rows.lower, np.full(len(self.cuts), -np.inf), system.low])
+        self.upper = np.concatenate([system.rows.upper, [bound for *_, bound in self.cuts], system.high])
+        self.linear = slice(self.m + n)
+        self.blocks = {i: slice(self.m + k * n, self.m + (k + 1) * n) for k, i in enumerate(self.exact, 1)}
+
+    def cut_off(self, x: Vector) -> bool:
+        """Add a cut for each set that needs them and does not hold x. Return whether there was one."""
+        count = len(self.cuts)
+        for i in (i for i in range(len(self.problem.curved)) if i not in self.blocks):
+            kernel = self.problem.curved[i]
+            _, move, length = kernel.twin(x, *kernel.args)  # a difference of points would lose its direction
+            self.problem.projections += 1
+            if not length < np.inf:
+                raise Exhausted
+            if length:
+                normal = -move / safe_norm(move)
+                self.cuts.append((i, normal, float(normal @ x - length)))
+        if len(self.cuts) == count:
+            return False
+        del self.cuts[: -max(CUT_ENTRIES // self.n, 2 * len(self.problem.curved))]
+        self._arrange()
+        return True
+
+    def spend(self, sweeps: float) -> None:
+        self.sweeps -= sweeps
+        if self.sweeps < 0:
+            raise Exhausted
+
+    def lift(self, x: Vector) -> Vector:
+        return np.concatenate([matrices.times(self.matrix, x), *[x] * (1 + len(self.blocks))])
+
+    def gather(self, y: Vector) -> Vector:
+        """The transpose of `lift`: the sum of the normals that the stacked multipliers y stand for."""
+        summed: Vector = y[: self.m] @ self.matrix + y[self.m :].reshape(-1, self.n).sum(axis=0)
+        return summed
+
+    def project_on(self, i: int, x: Vector) -> Vector:
+        if not x @ x < np.inf:
+            raise Exhausted
+        p = self.problem.project(i, x)
+        if not p @ p < np.inf:
+            raise Exhausted
+        return p
+
+    def project(self, z: Vector) -> Vector:
+        self.spend(1)
+        flat = np.minimum(np.maximum(z[self.linear], self.lower), self.upper)
+        return np.concatenate([flat, *(self.project_on(i, z[block]) for i, block in self.blocks.items())])
+
+    def scale(self, i: int, p: Vector) -> float:
+        """The size of the numbers in a projection on curved set i that ends at p."""
+        return float(safe_norm(p) + self.problem.curved[i].size)
+
+    def noise(self, x: Vector) -> float:
+        """The rounding in a distance from x."""
+        return EPSILON * float(safe_norm(x) + max((kernel.size for kernel in self.problem.curved), default=0.0))
+
+    def farthest(self, gaps: Vector) -> float:
+        """The largest distance from a row, the bounds or a curved set, given the stacked displacements."""
+        squares = np.square(gaps[self.m :]).reshape(-1, self.n).sum(axis=1)
+        return float(max(np.abs(gaps[: self.m]).max(), np.sqrt(squares.max())))
+
+    def _joined(self, i: int, weights: Vector) -> tuple[Vector, Vector]:
+        """A point of the plane that the weighted cuts of set i sum to, and its normal. Zeros if they nearly cancel."""
+        own = [(w, normal, bound) for w, (j, normal, bound) in zip(weights, self.cuts, strict=True) if j == i and w]
+        y, zeros = sum((w * normal for w, normal, _ in own), np.zeros(self.n)), np.zeros(self.n)
+        if not 8 * safe_norm(y) > sum(w for w, *_ in own):
+            return zeros, zeros
+        support = sum(w * (bound + 16 * len(own) * EPSILON * abs(bound)) for w, _, bound in own)
+        return support / (y @ y) * y, y
+
+    def duals(self, p: Vector, y: Vector) -> Duals:
+        """For multipliers y that are normal at p. One on the side of an infinite bound becomes 0."""
+        flat, m = y[self.linear], self.m - len(self.cuts)
+        flat = np.where(np.isfinite(np.where(flat > 0, self.upper, self.lower)), flat, 0.0)
+        cuts = [
+            (p[self.blocks[i]], y[self.blocks[i]]) if i in self.blocks else self._joined(i, flat[m : self.m])
+            for i in range(len(self.problem.curved))
+        ]
+        return Duals(flat[:m], flat[self.m :], cuts)
