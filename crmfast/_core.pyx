@@ -11,8 +11,8 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
 from crmfast._kernels cimport (
-    boundary, box, composite, cones, custom, ellipsoid, entrywise, fourier, largest, polyhedron, psphere, shrink,
-    sparse_affine, sublevel
+    active_set, boundary, box, composite, cones, custom, ellipsoid, entrywise, fourier, largest, polyhedron, psphere,
+    shrink, sparse_affine, sublevel, unit_rows
 )
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.vector cimport (
@@ -504,6 +504,8 @@ cdef void fill_table() noexcept:
         kernel(Kind.PYTHON, custom.project_python)
         kernel(Kind.INTERSECTION, custom.project_python)
         kernel(Kind.FOURIER, fourier.project_fourier)
+        kernel(Kind.POLYHEDRON, active_set.project_polyhedron)
+        kernel(Kind.FARTHEST_ROW, unit_rows.project_farthest_row)
         kernel(Kind.PSPHERE, psphere.project_psphere)
         kernel(Kind.SUBLEVEL, sublevel.project_sublevel)
         kernel(Kind.SUBLEVEL_MEMBER, sublevel.seek_member)

@@ -9,7 +9,6 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
-from crmfast._polyhedra import active_set
 from tests.helpers import run_code
 
 sparse = pytest.importorskip("scipy.sparse")
@@ -193,7 +192,6 @@ def increasing(n):
 def test_a_large_sparse_projection_is_isotonic_regression():
     x = np.arange(20_000) / 2 + np.random.default_rng(2).standard_normal(20_000)
     expected = optimize.isotonic_regression(x).x
-    assert np.count_nonzero(np.diff(expected) == 0) > active_set.ROOM // x.size
     assert_allclose(cf.Polyhedron(increasing(x.size), lower=0).project(x), expected, rtol=0, atol=1e-7)
 
 

@@ -9,6 +9,7 @@ from libc.stdint cimport int32_t
 
 from crmfast._core cimport Projector
 from crmfast._kernels.compressed cimport Compressed, add_row, row_product, shortfall, slack_of
+from crmfast._kernels.unit_rows cimport GROUP, Group, group_products
 from crmfast._simd.vector cimport (
     EPSILON, Space, W, any_of, block_size, clear, copy, dot_shared, each, entry, fill, first, larger, last, outlined,
     padded, scale_for, sums, take_roots, vec, vectors, wait, whole
@@ -26,7 +27,6 @@ cdef extern from * nogil:
 
 cdef enum:
     AHEAD = 24  # sparse rows that are on their way from memory
-    GROUP = 4  # dense rows taken at a time
     BATCH = 256  # the most rows that are visited before their displacements are added
     HEADER = 72  # the path's length, and from entry 8 on how many violated rows each member of a team has found
 
@@ -41,10 +41,6 @@ ctypedef struct Family:
     double *due  # for each row, the length of the path from which it must be looked at again
     double *shortfalls  # these two list the violated rows
     Py_ssize_t *listed
-
-ctypedef struct Group:
-    const vec *x
-    const double *rows[GROUP]
 
 ctypedef struct Stride:
     const vec *x
@@ -68,12 +64,6 @@ cdef inline void stride_terms(const void *context, Py_ssize_t j, vec *terms) noe
     cdef const Stride *a = <const Stride *>context
     terms[0] = a.x[j] * a.x[j]
     terms[1] = (a.x[j] - a.before[j]) * (a.x[j] - a.before[j])
-
-
-cdef inline void group_products(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
-    cdef const Group *a = <const Group *>context
-    for r in range(GROUP):
-        terms[r] = a.x[j] * entry(a.rows[r], j)
 
 
 cdef inline void add_dense(const Family *f, const Space *s, Py_ssize_t at, Py_ssize_t end, vec *d) noexcept nogil:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from crmfast._kinds import Kind
-from crmfast._polyhedra.active_set import nearest_point
 from crmfast._polyhedra.polyhedron import Polyhedron
+from crmfast._polyhedra.projection import project_with_duals
 from crmfast._polyhedra.rows import Rows
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set
@@ -24,6 +24,12 @@ from crmfast.sets._custom import UNKNOWN_COST, flat_python_kernel
 from crmfast.sets._flat import Halfspace, Hyperplane, as_row
 
 MOST = 1_000_000  # rows times columns that are merged at most
+
+
+def nearest_point(rows: Rows, x: Vector) -> Vector:
+    if (found := project_with_duals(rows, None, None, x)) is None or found.point is None:
+        raise ValueError
+    return found.point
 
 
 def _constraints(entry: Set, layout: Layout) -> tuple[Any, Any, Any] | None:

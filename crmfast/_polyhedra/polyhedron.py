@@ -1,23 +1,34 @@
 """Polyhedra."""
 
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from crmfast._polyhedra.active_set import nearest_point
+from crmfast._polyhedra.projection import last_resort, projection_kernel
 from crmfast._polyhedra.rows import Rows
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Method, Plan, Set, public
-from crmfast._util import checks, matrices, measures
+from crmfast._util import measures
 from crmfast._util.layout import Layout, Misfit
-from crmfast._util.types import Array, ArrayLike
+from crmfast._util.types import Array, Vector
 from crmfast.sets._affine import transposed
-from crmfast.sets._custom import flat_python_kernel, python_kernel
+from crmfast.sets._constructors import Inequalities
+
+EMPTY = "the polyhedron is empty: no x has lower <= matrix @ x <= upper, so nothing can be projected on it"
+UNSETTLED = (
+    "the projection on the polyhedron did not settle: it is empty, or too large for how nearly dependent its rows are; "
+    "solve finds a point of it without projecting"
+)
+
+
+def _settle_or_raise(x: Vector, is_empty: bool, rows: Rows, arguments: tuple[Any, Array, Array]) -> None:
+    """The kernel's rescue. It holds the polyhedron's arguments, since the polyhedron holds the kernel."""
+    found = None if is_empty else last_resort(rows, None, None, x)
+    if found is None or found.point is None:
+        raise ValueError(EMPTY if is_empty or found else UNSETTLED)
+    x[:] = found.point
 
 
 @public
-class Polyhedron(Set):
+class Polyhedron(Inequalities):
     """The points with ``lower <= matrix @ x.ravel() <= upper``, for a dense or a SciPy sparse matrix.
 
     Bounds are numbers or have one entry for each row, and may be infinite. In `solve` each row counts as a set, so a
@@ -26,24 +37,7 @@ class Polyhedron(Set):
     for one row of zeros with no bounds, and so for the whole space.
     """
 
-    matrix: Any
-    lower: Array
-    upper: Array
     is_convex = True
-
-    def __init__(self, matrix: Any, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
-        shape: tuple[int, ...] = getattr(matrix, "shape", ())
-        if len(shape) == 2 and shape[0] == 0 < shape[1] and {np.shape(lower), np.shape(upper)} <= {(), (0,)}:
-            matrix, lower, upper = np.zeros((1, shape[1])), -np.inf, np.inf
-        matrix = matrices.read_matrix(matrix, "inequality", real=True)
-        low, high, _ = checks.bounds(lower, upper)
-        for name, bound in (("lower", low), ("upper", high)):
-            if bound.ndim and bound.shape != matrix.shape[:1]:
-                hint = transposed(bound.shape == matrix.shape[1:], "matrix")
-                raise ValueError(f"{name} has shape {bound.shape}, but matrix has {matrix.shape[0]} rows{hint}")
-        self._derived_data["rows"] = rows = Rows(matrix, low, high)
-        self.is_affine = bool(((rows.lower == rows.upper) | (np.isinf(rows.lower) & np.isinf(rows.upper))).all())
-        self._define(matrix=matrix, lower=low, upper=high)
 
     def __setstate__(self, state: tuple[dict[str, Any], dict[str, Any] | None]) -> None:
         """For a subclass. Release 0.1.0 stored its rows too, which are now made again from the arguments."""
@@ -53,7 +47,7 @@ class Polyhedron(Set):
     @property
     def _rows(self) -> Rows:
         if "rows" not in self._derived_data:
-            self._derived_data["rows"] = Rows(self.matrix, self.lower, self.upper)
+            self._derived_data["rows"] = Rows(self.matrix, self.lower, self.upper, self._unit_rows)
         rows: Rows = self._derived_data["rows"]
         return rows
 
@@ -72,8 +66,8 @@ class Polyhedron(Set):
         if n != layout.size:
             raise Misfit(f"its matrix has {n} columns{transposed(m == layout.size, 'matrix')}")
         layout.require_real()
-        witness = flat_python_kernel(layout, self._rows.onto_farthest)
-        return python_kernel(layout, partial(nearest_point, self._rows), witness=witness)
+        rescue = [_settle_or_raise, self._rows, (self.matrix, self.lower, self.upper)]
+        return projection_kernel(layout, self._rows, rescue=rescue)
 
     def _measure(self, layout: Layout, points: Array) -> Array:
         return measures.to_rows(points, self.matrix, self.lower, self.upper)

@@ -6,10 +6,11 @@ import numpy as np
 
 from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Borrowed, Kernel
-from crmfast._util import linear, matrices
+from crmfast._util import matrices
 from crmfast._util.layout import Layout
 from crmfast._util.sums import add_rows, dot, in_turn, row_products, scale_for, total
 from crmfast._util.types import Array, Projection, Real, Vector
+from crmfast.sets._constructors import UnitRows
 
 HEADER = 72  # doubles of a family's work beside its vectors: see _kernels/polyhedron.pxd
 
@@ -69,53 +70,55 @@ def project_slab(x: Vector, normal: Vector, lower: float, upper: float) -> Proje
     return x + t * normal, t * normal, abs(t)
 
 
+class Table:
+    """The twins' view of the rows, from a kernel's first seven arguments."""
+
+    def __init__(self, n: int, values: Vector, lower: Vector, upper: Vector, m: int, *pattern: Any) -> None:
+        self.m, self.n, self.values, self.lower, self.upper, self.pattern = m, n, values, lower, upper, pattern
+        self.is_sparse = values.ndim == 1
+        self.entries = len(values) if self.is_sparse else m * n
+
+    def _chosen(self, rows: Any) -> tuple[Any, ...]:
+        if not self.is_sparse:
+            return self.values[rows], *self.pattern
+        columns, starts, scales = self.pattern
+        rows = np.asarray(rows, np.intp)
+        counts = starts[rows + 1] - starts[rows]
+        heads = np.concatenate([[0], np.cumsum(counts)])
+        places = np.repeat(starts[rows] - heads[:-1], counts) + np.arange(heads[-1])
+        return self.values[places], columns[places], heads, scales[rows]
+
+    def products(self, rows: Any, x: Vector) -> Vector:
+        return _products(x, *self._chosen(rows))
+
+    def combine(self, rows: Any, weights: Any) -> Vector:
+        return _add(np.asarray(weights), np.zeros(self.n), *self._chosen(rows))
+
+
+def project_farthest_row(x: Vector, *arguments: Any) -> Projection:
+    rows = Table(x.size, *arguments)
+    t = shortfall(rows.products(np.arange(rows.m), x), rows.lower, rows.upper)
+    i = np.abs(t).argmax()
+    d = rows.combine([i], [t[i]])
+    return x + d, d, abs(t[i])
+
+
 class Rows:
     """``lower <= scales * (matrix @ x) <= upper``, where each row times its scale has length 1 or 0.
 
     A dense matrix is divided through, and ``scales`` is 1. A sparse one shares its memory with the set's ``matrix``.
     """
 
-    def __init__(self, matrix: matrices.Matrix, lower: Array, upper: Array) -> None:
-        self.m, self.n = matrix.shape
-        self.is_sparse = matrices.is_sparse(matrix)
-        self.lower, self.upper = np.full(self.m, lower), np.full(self.m, upper)
-        zero = np.diff(matrix.indptr) == 0 if self.is_sparse else ~matrix.any(axis=1)
-        if (excluded := zero & ((self.lower > 0) | (self.upper < 0))).any():
-            i = int(np.argmax(excluded))
-            raise ValueError(
-                f"row {i} of matrix is all zeros, and its bounds ({self.lower[i]} to {self.upper[i]}) exclude 0, "
-                "so the polyhedron is empty"
-            )
-        self.lower[zero], self.upper[zero] = -np.inf, np.inf
-        with np.errstate(over="ignore", under="ignore"):
-            self._take_sparse(matrix) if self.is_sparse else self._take_dense(matrix)
-        if (self.lower == np.inf).any() or (self.upper == -np.inf).any():
-            raise ValueError("lower or upper is too large for its row of matrix: it lies beyond the range of float64")
-
-    def _take_dense(self, matrix: Array) -> None:
-        width = -(-self.n // 8) * 8
-        memory = np.zeros(self.m * width + 7)
-        self.values = memory[-memory.ctypes.data % 64 // 8 :][: self.m * width].reshape(self.m, width)
-        self.matrix: matrices.Matrix = self.values[:, : self.n]
-        self.scales, self.entries = np.broadcast_to(1.0, self.m), matrix.size
-        height = max(matrices.STRETCH // self.n, 1)
-        for some in (slice(first, first + height) for first in range(0, self.m, height)):
-            levels = np.array([self.lower[some], self.upper[some]])
-            self.matrix[some], (self.lower[some], self.upper[some]) = linear.unit_rows(matrix[some], levels)
-
-    def _take_sparse(self, matrix: matrices.Matrix) -> None:
-        self.scales, exponents = matrices.row_sizes(matrix)
-        for bound in (self.lower, self.upper):
-            bound /= self.scales
-            np.ldexp(bound, -exponents, out=bound)
-        np.reciprocal(self.scales, out=self.scales)
-        if np.abs(exponents).max() > 100:  # products with such rows could leave the range
-            self.values = np.ldexp(matrix.data, matrices.spread(matrix, -exponents))
+    def __init__(self, matrix: matrices.Matrix, lower: Array, upper: Array, unit: UnitRows | None = None) -> None:
+        self.memory = unit = unit or UnitRows(matrix, lower, upper)
+        self.m, self.n, self.entries, self.is_sparse = unit.m, unit.n, unit.entries, unit.is_sparse
+        numbers, self.lower, self.upper = unit.arrays()
+        if self.is_sparse:
+            self.values, self.columns, self.starts, self.scales = unit.values, unit.columns, unit.starts, numbers
+            self.matrix: matrices.Matrix = matrices.with_data(matrix, unit.values)
         else:
-            self.values = matrix.data
-            np.ldexp(self.scales, -exponents, out=self.scales)
-        self.matrix, self.entries = matrices.with_data(matrix, self.values), matrix.nnz
-        self.columns, self.starts = matrix.indices.astype(np.int32, copy=False), matrix.indptr.astype(np.intp)
+            self.values, self.scales = numbers.reshape(self.m, -1), np.broadcast_to(1.0, self.m)
+            self.matrix = self.values[:, : self.n]
 
     def times(self, x: Array) -> Array:
         products: Array = self.scales * matrices.times(self.matrix, x)
@@ -128,14 +131,6 @@ class Rows:
         row, span = np.zeros(self.n), slice(self.starts[i], self.starts[i + 1])
         row[self.columns[span]] = self.scales[i] * self.values[span]
         return row
-
-    def onto_farthest(self, x: Vector) -> Vector:
-        """The projection of x on the row that is farthest from it."""
-        with np.errstate(all="ignore"):
-            t = shortfall(self.times(x), self.lower, self.upper)
-            i = int(np.abs(t).argmax())
-            nearest: Vector = x + t[i] * self.row(i)
-        return nearest
 
     def unit(self) -> matrices.Matrix:
         """All rows, of length 1 or 0. A sparse matrix stays sparse."""
@@ -151,15 +146,23 @@ class Rows:
             convex=True, affine=low == high, thread_splittable=True,
         )  # fmt: skip
 
+    def arguments(self, count: int) -> tuple[object, ...]:
+        """What the kernels on rows begin with."""
+        pattern = map(Borrowed, (self.columns, self.starts, self.scales)) if self.is_sparse else (0, 0, 0)
+        return *map(Borrowed, (self.values, self.lower, self.upper)), count, *pattern
+
     def family(self, layout: Layout, offset: int) -> Kernel:
         """All rows as a family, whose work begins at ``offset``."""
-        pattern: tuple[object, ...] = 0, 0, 0
-        cost, condition = 4.0 * self.values.size, 0.0
-        if self.is_sparse:
-            pattern = Borrowed(self.columns), Borrowed(self.starts), Borrowed(self.scales)
-            cost, condition = 12.0 * self.entries, matrices.summing_error(self.matrix)
+        cost = 12.0 * self.entries if self.is_sparse else 4.0 * self.values.size
         return Kernel(
-            Kind.ROWS, project_rows, layout, *map(Borrowed, (self.values, self.lower, self.upper)), offset, *pattern,
+            Kind.ROWS, project_rows, layout, *self.arguments(offset),
             work=offset + self.n + 8 + HEADER + 3 * self.m, cost=cost + 20.0 * (self.m + self.n) + 200,
-            condition=condition, members=self.m, convex=True, thread_splittable=True,
+            condition=self.memory.condition, members=self.m, convex=True, thread_splittable=True,
+        )  # fmt: skip
+
+    def farthest(self, layout: Layout) -> Kernel:
+        """The projection on whichever row is farthest."""
+        return Kernel(
+            Kind.FARTHEST_ROW, project_farthest_row, layout, *self.arguments(self.m),
+            work=self.m + 4, cost=4.0 * self.entries + 20.0 * (self.m + self.n), condition=self.memory.condition,
         )  # fmt: skip

@@ -18,6 +18,7 @@ class Kernel:
     args: Final[list[Any]]
     address: Final[int]
     work: Final[int]
+    cost: Final[float]
     condition: Final[float]
     size: Final[float]
     inexact: Final[bool]
@@ -33,4 +34,5 @@ class Kernel:
         exact: bool = False, witness: Kernel | None = None,
     ) -> None: ...  # fmt: skip
     def project(self, x: Array) -> Array: ...
+    def distance(self, x: Array) -> float: ...
     def measure(self, points: Array) -> Array: ...

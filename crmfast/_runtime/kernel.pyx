@@ -243,6 +243,11 @@ cdef class Kernel:
         self.apply(<double *>point.data, <double *>point.data, NULL)
         return point
 
+    def distance(self, x):
+        """distance($self, x)\n--\n\nThe length of that projection, as the kernel has it."""
+        cdef cnp.ndarray point = np.ascontiguousarray(x, np.float64).reshape(self.c.n)
+        return self.apply(<double *>point.data, NULL, NULL)
+
     def measure(self, points):
         """measure($self, points)\n--\n\nFor each flat point, its distance with this kernel's own allowance alone."""
         cdef Kernel sure = self if self.witness is None else self.witness
@@ -270,6 +275,10 @@ cdef class Kernel:
     @property
     def work(self):
         return self.c.work
+
+    @property
+    def cost(self):
+        return self.c.cost
 
     @property
     def condition(self):

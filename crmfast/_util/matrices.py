@@ -128,7 +128,10 @@ def times(matrix: Matrix, x: Array) -> Array:
 
 def summing_error(matrix: Matrix) -> float:
     """What a kernel's products with unit rows add to its ``condition``: they sum up to 128 numbers in turn."""
-    longest = int(np.diff(matrix.indptr).max())
+    return summing_error_of(int(np.diff(matrix.indptr).max()))
+
+
+def summing_error_of(longest: int) -> float:
     return (min(longest, 128) + min(longest // 128, 128) + longest // 128**2) / 32
 
 

@@ -1,3 +1,5 @@
+from typing import Any, Final, final
+
 from typing_extensions import disjoint_base
 
 from crmfast._runtime.objects import Set
@@ -20,3 +22,27 @@ class Bounded(Set):
     lower: Array
     upper: Array
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None: ...
+
+@final
+class UnitRows:
+    m: Final[int]
+    n: Final[int]
+    entries: Final[int]
+    work: Final[int]
+    budget: Final[float]
+    condition: Final[float]
+    is_sparse: Final[bool]
+    values: Final[Array]
+    columns: Final[Array]
+    starts: Final[Array]
+    def __init__(self, matrix: Any, lower: ArrayLike, upper: ArrayLike) -> None: ...
+    def arrays(self) -> tuple[Array, Array, Array]: ...
+
+@disjoint_base
+class Inequalities(Set):
+    matrix: Any
+    lower: Array
+    upper: Array
+    def __init__(self, matrix: Any, lower: ArrayLike = ..., upper: ArrayLike = ...) -> None: ...
+    @property
+    def _unit_rows(self) -> UnitRows: ...

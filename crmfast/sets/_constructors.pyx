@@ -1,14 +1,23 @@
-"""The compiled constructors of the sets that are a vector or two. In Python they would cost many times a small solve.
+"""The compiled constructors of the simplest sets. In Python they would cost many times a small solve.
 
 A subclass, on its family's page, names its kernel's ``_kernel_kind`` and ``_twin``.
 """
 
+cimport cython
 cimport numpy as cnp
 from cpython.object cimport Py_TYPE
 from libc.math cimport INFINITY, fabs, frexp, ldexp, sqrt
+from libc.string cimport memcpy
 
+import numpy as np
+
+from crmfast._util import matrices
+
+from crmfast._core cimport Projector
+from crmfast._kinds cimport Kind
 from crmfast._runtime.kernel cimport NUMBER, VECTOR, Extent, Kernel
 from crmfast._runtime.objects cimport Set, class_attribute
+from crmfast._simd.vector cimport padded
 from crmfast._util.checks cimport bounds, freeze, real_number
 from crmfast._util.layout cimport Layout, largest_of, layout_of, norm_of
 
@@ -72,21 +81,37 @@ cdef double pairwise_square(const double *x, Py_ssize_t n) noexcept:
     return total
 
 
-cdef double normalise(double *row, cnp.npy_intp n, double level) except? -1:
-    """`unit_rows` of _util/linear.py, to the bit, for one row that is not zero. It returns the level."""
+cdef int level_out(double *row, Py_ssize_t n) noexcept:
+    """Divide a row by 2 to the exponent of its largest entry, and return that."""
     cdef int exponent
     frexp(largest_of(row, n), &exponent)
     cdef double power = ldexp(1.0, min(-exponent, 1000)), rest = ldexp(1.0, max(-exponent - 1000, 0))
     for i in range(n):
         row[i] = row[i] * power * rest
-    if n <= 8192:
-        size = sqrt(pairwise_square(row, n))
-    else:  # beyond its buffer, NumPy's order depends on its version
-        view = cnp.PyArray_SimpleNewFromData(1, &n, cnp.NPY_DOUBLE, row)
-        size = sqrt((view * view).sum())
+    return exponent
+
+
+cdef double normalise(const double *row, cnp.npy_intp n, double *out, int *exponent) except -1:
+    """`unit_rows` of _util/linear.py, to the bit, for one row. Its norm is the result times 2 to the exponent."""
+    cdef double square = pairwise_square(row, n) if n <= 8192 else 0.0
+    exponent[0] = 0
+    if not 1e-48 < square < 1e48:
+        if out != row:
+            row = <double *>memcpy(out, row, n * sizeof(double))
+        exponent[0] = level_out(out, n)
+        if n <= 8192:
+            square = pairwise_square(row, n)
+        else:  # beyond its buffer, NumPy's order depends on its version
+            view = cnp.PyArray_SimpleNewFromData(1, &n, cnp.NPY_DOUBLE, out)
+            square = (view * view).sum()
+    cdef double size = sqrt(square), divisor = size or 1.0
     for i in range(n):
-        row[i] /= size
-    return ldexp(level / size, -exponent)
+        out[i] = row[i] / divisor
+    return size
+
+
+cdef inline double divided(double level, double size, int exponent) noexcept:
+    return ldexp(level / size, -exponent) if exponent else level / size
 
 
 cdef class Plane(Set):
@@ -109,7 +134,9 @@ cdef class Plane(Set):
         cdef Kernel kernel = blank_kernel(self, layout, NUMBER)
         cdef double *normal = <double *>kernel.c.arg[0].pointer
         layout.write("normal", <cnp.ndarray?>self.normal, False, normal)
-        kernel.c.arg[1].value = offset = normalise(normal, layout.n, self.offset)
+        cdef int exponent
+        size = normalise(normal, layout.n, normal, &exponent)
+        kernel.c.arg[1].value = offset = divided(self.offset, size, exponent)
         if not fabs(offset) < INFINITY:
             raise ValueError("offset is too large for this normal: the hyperplane lies beyond the range of float64")
         return kernel
@@ -117,8 +144,6 @@ cdef class Plane(Set):
 
 cdef class Bounded(Set):
     """Bounded(lower, upper)\n--\n\nA box."""
-
-    cdef public object lower, upper
 
     def __init__(self, lower, upper):
         lower, upper, is_flat = bounds(lower, upper)
@@ -135,3 +160,148 @@ cdef class Bounded(Set):
         layout.write("lower", <cnp.ndarray?>self.lower, True, <double *>kernel.c.arg[0].pointer)
         layout.write("upper", <cnp.ndarray?>self.upper, True, <double *>kernel.c.arg[1].pointer)
         return kernel
+
+
+cdef double sparse_square(const double *row, Py_ssize_t n) noexcept:
+    """In the order of `row_sizes` in _util/matrices.py."""
+    return row[0] * row[0] + pairwise_square(row + 1, n - 1) if n else 0.0
+
+
+@cython.final
+@cython.no_gc
+cdef class UnitRows:
+    """UnitRows(matrix, lower, upper)\n--\n
+    The memory of `Rows`, which is in _polyhedra/rows.py, for a matrix from `read_matrix` and bounds that fit it."""
+
+    def __init__(self, matrix, lower, upper):
+        (m, _), given = matrix.shape, matrices.is_sparse(matrix)
+        if self.store is not None or (given and (matrix.format != "csr" or matrix.dtype != np.float64)):
+            raise ValueError("unit rows are made once, from a matrix that read_matrix has given")
+        lower, upper = np.full(m, lower, np.float64), np.full(m, upper, np.float64)
+        self.take(matrix if given else np.ascontiguousarray(matrix, np.float64), lower, upper)
+
+    cdef int take(self, matrix, cnp.ndarray lower, cnp.ndarray upper) except -1:
+        self.is_sparse = not cnp.PyArray_Check(matrix)
+        if self.is_sparse:
+            self.m, self.n = matrix.shape
+        else:
+            self.m, self.n = cnp.PyArray_DIM(matrix, 0), cnp.PyArray_DIM(matrix, 1)
+        cdef cnp.npy_intp size = 7 + self.m * (3 if self.is_sparse else 2 + padded(self.n))
+        self.store = cnp.PyArray_EMPTY(1, &size, cnp.NPY_DOUBLE, 0)
+        self.rows = <double *>((<size_t>self.store.data + 63) & ~<size_t>63)
+        self.lower = self.rows + (size - 7 - 2 * self.m)
+        self.upper, self.is_affine = self.lower + self.m, True
+        for i in range(self.m):
+            self.lower[i] = (<double *>lower.data)[i if lower.ndim else 0]
+            self.upper[i] = (<double *>upper.data)[i if upper.ndim else 0]
+        if self.is_sparse:
+            self.take_sparse(matrix)
+        else:
+            self.take_dense(<double *>cnp.PyArray_DATA(matrix))
+        for i in range(self.m):
+            below, above = self.lower[i], self.upper[i]
+            if below == INFINITY or above == -INFINITY:
+                raise ValueError(
+                    "lower or upper is too large for its row of matrix: it lies beyond the range of float64"
+                )
+            self.is_affine &= below == above or (below == -INFINITY and above == INFINITY)
+        self.work = 6 * padded(self.n) + 4 * padded(min(self.m, self.n) + 4) + 7 * padded(self.m + 4)
+        effort = 2e4 if self.is_sparse else 2e3 + 100.0 * min(self.m, self.n)
+        self.budget = 1e8 + 2e4 * self.n + effort * self.entries
+        return 0
+
+    cdef int divide_bounds(self, Py_ssize_t i, double size, int exponent) except -1:
+        if size:
+            self.lower[i] = divided(self.lower[i], size, exponent)
+            self.upper[i] = divided(self.upper[i], size, exponent)
+        elif self.lower[i] > 0.0 or self.upper[i] < 0.0:
+            raise ValueError(
+                f"row {i} of matrix is all zeros, and its bounds ({self.lower[i]} to {self.upper[i]}) exclude 0, "
+                "so the polyhedron is empty"
+            )
+        else:
+            self.lower[i], self.upper[i] = -INFINITY, INFINITY
+        return 0
+
+    cdef int take_dense(self, const double *matrix) except -1:
+        cdef Py_ssize_t n = self.n, width = padded(n)
+        cdef int exponent
+        self.entries = self.m * n
+        for i in range(self.m):
+            for j in range(8):
+                self.rows[(i + 1) * width - 8 + j] = 0.0
+            size = normalise(matrix + i * n, n, self.rows + i * width, &exponent)
+            self.divide_bounds(i, size, exponent)
+        return 0
+
+    cdef int take_sparse(self, matrix) except -1:
+        """`rows` gets the scales. The entries are shared, unless products with some row could leave the range."""
+        self.values, self.starts = np.ascontiguousarray(matrix.data), matrix.indptr.astype(np.intp)
+        self.columns = np.ascontiguousarray(matrix.indices, np.int32)
+        cdef const Py_ssize_t *starts = <const Py_ssize_t *>self.starts.data
+        cdef Py_ssize_t longest = 0, count
+        cdef bint is_shared = True
+        for i in range(self.m):
+            count, exponent = starts[i + 1] - starts[i], 0
+            square = sparse_square(<double *>self.values.data + starts[i], count)
+            if count and not 1e-60 < square < 1e60:
+                self.values, is_shared = self.values.copy() if is_shared else self.values, False
+                exponent = level_out(<double *>self.values.data + starts[i], count)
+                square = sparse_square(<double *>self.values.data + starts[i], count)
+            self.rows[i], longest = 1.0 / sqrt(square or 1.0), max(longest, count)
+            self.divide_bounds(i, sqrt(square), exponent)
+        self.entries, self.condition = starts[self.m], matrices.summing_error_of(longest)
+        return 0
+
+    cdef void describe(self, Projector *shape) noexcept:
+        """Make a blank projector that of _kernels/active_set.pxd, with no bounds."""
+        shape.kind, shape.n, shape.work, shape.condition = Kind.POLYHEDRON, self.n, self.work, self.condition
+        shape.arg[0].array, shape.arg[1].array, shape.arg[2].array = self.rows, self.lower, self.upper
+        shape.arg[3].count, shape.arg[9].value = self.m, self.budget
+        if self.is_sparse:
+            shape.arg[0].pointer, shape.arg[4].pointer = self.values.data, self.columns.data
+            shape.arg[5].pointer, shape.arg[6].array = self.starts.data, self.rows
+
+    def arrays(self):
+        """arrays($self)\n--\n\nThe padded dense rows or the scales of the sparse ones, and both bounds."""
+        first, middle = self.rows - <double *>self.store.data, self.lower - <double *>self.store.data
+        return self.store[first:middle], self.store[middle:middle + self.m], self.store[middle + self.m:][:self.m]
+
+
+cdef class Inequalities(Set):
+    """Inequalities(matrix, lower=..., upper=...)\n--\n\nA polyhedron."""
+
+    def __init__(self, matrix, lower=-INFINITY, upper=INFINITY):
+        if cnp.PyArray_CheckExact(matrix) and cnp.PyArray_NDIM(matrix) == 2 and cnp.PyArray_DIM(matrix, 0):
+            matrix, m = freeze("matrix", matrix, True), cnp.PyArray_DIM(matrix, 0)
+        else:
+            shape = getattr(matrix, "shape", ())
+            if len(shape) == 2 and shape[0] == 0 < shape[1] and {np.shape(lower), np.shape(upper)} <= {(), (0,)}:
+                matrix, lower, upper = np.zeros((1, shape[1])), -INFINITY, INFINITY
+            matrix = matrices.read_matrix(matrix, "inequality", real=True)
+            m = matrix.shape[0]
+        lower, upper, _ = bounds(lower, upper)
+        check_height("lower", lower, matrix, m)
+        check_height("upper", upper, matrix, m)
+        cdef UnitRows unit = UnitRows.__new__(UnitRows)
+        unit.take(matrix, lower, upper)
+        if unit.is_affine is not self.is_affine:
+            self.is_affine = unit.is_affine
+        settle(self, {"matrix": matrix, "lower": lower, "upper": upper})
+        self.matrix, self.lower, self.upper, self.unit = matrix, lower, upper, unit
+
+    @property
+    def _unit_rows(self):
+        if self.unit is None:  # a subclass that was unpickled
+            self.unit = UnitRows(self.matrix, self.lower, self.upper)
+        return self.unit
+
+
+cdef int check_height(name, cnp.ndarray bound, matrix, Py_ssize_t m) except -1:
+    if bound.ndim and (bound.ndim != 1 or bound.shape[0] != m):
+        from crmfast.sets._affine import transposed
+
+        shape = (<object>bound).shape
+        hint = transposed(shape == matrix.shape[1:], "matrix")
+        raise ValueError(f"{name} has shape {shape}, but matrix has {m} rows{hint}")
+    return 0

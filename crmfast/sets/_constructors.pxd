@@ -1,0 +1,35 @@
+cimport cython
+cimport numpy as cnp
+
+from crmfast._core cimport Projector
+from crmfast._runtime.objects cimport Set
+
+
+cdef class Bounded(Set):
+    cdef public object lower, upper
+
+
+@cython.final
+cdef class UnitRows:
+    cdef readonly Py_ssize_t m, n, entries
+    cdef readonly Py_ssize_t work  # of a projection, in doubles
+    cdef readonly double budget  # the operations that it may take before a factorisation is likely to be quicker
+    cdef readonly double condition
+    cdef readonly bint is_sparse
+    cdef readonly cnp.ndarray values, columns, starts  # of sparse rows
+    cdef bint is_affine
+    cdef cnp.ndarray store
+    cdef double *rows
+    cdef double *lower
+    cdef double *upper
+
+    cdef int take(self, matrix, cnp.ndarray lower, cnp.ndarray upper) except -1
+    cdef int divide_bounds(self, Py_ssize_t i, double size, int exponent) except -1
+    cdef int take_dense(self, const double *matrix) except -1
+    cdef int take_sparse(self, matrix) except -1
+    cdef void describe(self, Projector *shape) noexcept
+
+
+cdef class Inequalities(Set):
+    cdef public object matrix, lower, upper
+    cdef UnitRows unit
