@@ -32,7 +32,7 @@ class Dual:
     def __init__(self, rows: Table, x0: Vector, low: Any, high: Any, budget: float) -> None:
         self.rows, self.x0, self.start, self.budget, self.spent = rows, x0, norm(x0), budget, 0.0
         self.is_bounded = isinstance(low, np.ndarray)
-        self.path = Path(*((low, high) if self.is_bounded else np.outer([-np.inf, np.inf], np.ones(rows.n))), x0)
+        self.path = Path(low, high, x0) if self.is_bounded else Path(x0 - np.inf, x0 + np.inf, x0)
         self.basis, self.most = Basis(rows.n), min(rows.m, rows.n)
         if rows.is_sparse:
             self.most = min(self.most, max(ROOM // (-(-rows.n // 8) * 8), 4))
@@ -125,7 +125,8 @@ class Dual:
             basis.aim(misses)
         if not (length := norm(basis.move)) > 0:
             return True
-        rates, self.shares = basis.plus(np.zeros(self.rows.n), basis.move / length), basis.to_shares(basis.move / length)
+        rates = basis.plus(np.zeros(self.rows.n), basis.move / length)
+        self.shares = basis.to_shares(basis.move / length)
         step, at = self.blocked(0.0, length)
         if self.is_bounded:
             step, at = self.search(rates, 0.0, length, step, at)
@@ -142,7 +143,7 @@ class Dual:
         return self.search(0.0, floor, slope, step, at) if self.is_bounded else (step, at)
 
     def exchange(self, along: Vector, shares: Vector, spread: Real) -> int:
-        """The next listed row is the ``shares`` of those in the basis. Shift weight until a row or a bound gives way."""
+        """The next listed row is the ``shares`` of the earlier ones. Shift weight until a row or a bound gives way."""
         p, drift = self.basis.rank, 0.0
         doubt = (512 * EPSILON * (self.start + self.size) + 2 * self.noise) * spread
         missed = self.misses(p, p + 1)[0]

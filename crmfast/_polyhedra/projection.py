@@ -51,6 +51,10 @@ def _attempt(rows: Rows, low: Bound, high: Bound, x: Vector, budget: float) -> F
 
 def last_resort(rows: Rows, low: Bound, high: Bound, x: Vector, budget: float = math.inf) -> Found | None:
     """For when the kernel's own budget has not been enough."""
+    from crmfast._polyhedra.interior import nearest_point
+
+    if (found := nearest_point(rows, *_filled(rows.n, low, high), x)) is not None:
+        return found
     budget = min(budget, PATIENCE)
     return _attempt(rows, low, high, x, budget) if budget > rows.memory.budget else None
 
