@@ -15,8 +15,7 @@ from crmfast._runtime.result import Result
 from crmfast._solve.batch import solve_batch
 from crmfast._solve.batch_result import BatchResult
 from crmfast._solve.intersection import Intersection
-from crmfast._solve.nearest import nearest
-from crmfast._solve.single import iterate, solve
+from crmfast._solve.single import iterate, nearest, solve
 from crmfast._util.circumcenter import circumcenter
 from crmfast.methods import CRM, DR, LT, MAP, PACA, Auto, BlockCRM, CentralizedCRM, Cyclic, Simultaneous
 from crmfast.sets._affine import Affine, Subspace

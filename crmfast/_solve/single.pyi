@@ -20,3 +20,17 @@ def solve(
     threads: int | None = None,
 ) -> Result: ...
 def iterate(sets: Sequence[Any], x0: ArrayLike, steps: int, *, method: str | Method = "crm") -> Array: ...
+def explain_linear(sets: Sequence[Any], x0: Array, x: Array) -> Any: ...
+def settle_together(x: Array, is_empty: bool, sets: Sequence[Any], layout: Any) -> None: ...
+def nearest(
+    sets: Sequence[Any],
+    x0: ArrayLike | Result,
+    *,
+    atol: float = 1e-10,
+    rtol: float = 1e-13,
+    max_iter: int = 10_000,
+    history: bool = False,
+    callback: Callable[[State], object] | None = None,
+    progress: bool = False,
+    threads: int | None = None,
+) -> Result: ...

@@ -2,6 +2,8 @@
 
 cimport cython
 cimport numpy as cnp
+from libc.math cimport INFINITY
+from libc.string cimport memcpy, memset
 
 import numpy as np
 
@@ -9,14 +11,18 @@ from crmfast import methods
 from crmfast._runtime import result as results
 from crmfast._util import checks
 
-from crmfast._core cimport CONVERGED, DIVERGED, NONFINITE, RUNNING, SLOW, STALLED, STOPPED, Run
-from crmfast._runtime.objects cimport Method, Plan
+from crmfast._core cimport CONVERGED, DIVERGED, NONFINITE, RUNNING, SLOW, STALLED, STOPPED, Core, Problem, Projector, Run
+from crmfast._kinds cimport Kind
+from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
+from crmfast._runtime.objects cimport Method, Plan, Set, kernel_of
 from crmfast._runtime.result cimport Result
 from crmfast._runtime.solver cimport Solver, start_solver, try_shortcut
+from crmfast._simd.vector cimport Space, W, norm, vec, whole
 from crmfast._solve.plan cimport Posed, as_sets, plan
-from crmfast._steps.run cimport write_point
-from crmfast._util.checks cimport Limits, checked, count, numbers, read_limits
-from crmfast._util.layout cimport layout_of
+from crmfast._steps.run cimport describe, noise_at, write_point
+from crmfast._util.checks cimport Limits, checked, count, freeze, numbers, read_limits
+from crmfast._util.layout cimport Layout, layout_of
+from crmfast.sets._constructors cimport Bounded, Inequalities, UnitRows
 
 cnp.import_array()
 
@@ -24,6 +30,7 @@ cdef object ATOL = 1e-10, RTOL = 1e-13, MAX_STEPS = 10_000
 cdef Limits DEFAULTS = read_limits(ATOL, RTOL, MAX_STEPS)
 cdef object last_name = object()
 cdef Method last_named
+cdef object nearest_by = None  # imported on first use
 cdef object UNSET = "".join(["au", "to"])  # equal to "auto", but told from it: a result continues by its own method
 
 
@@ -188,3 +195,98 @@ def iterate(sets, x0, steps, *, method="crm"):
         write_point(&solver.one, 0, <double *>rows.data + row * layout.n, layout.n)
     check_iterates(sets, layout.points(rows))
     return layout.points(rows)
+
+
+def explain_linear(sets, x0, x):
+    """The evidence of a result that one projection has found."""
+    return None
+
+
+def settle_together(x, is_empty, sets, layout):
+    from crmfast._solve import direct
+
+    direct.settle_together(x, is_empty, sets, layout)
+
+
+cdef inline bint is_plain(entry, type kind) except -1:
+    return isinstance(entry, kind) and not (<Set>entry)._overrides_project and entry.is_convex is True
+
+
+cdef double residual_at(const Projector *shape, double length, double size) noexcept:
+    cdef Problem alone
+    describe(&alone, &shape, 1)
+    return length + noise_at(&alone, size + 2.0 * length)
+
+
+cdef Result onto_polyhedron(tuple sets, x0, Limits limits):
+    """`_directly` of _solve/direct.py, to the bit, for a polyhedron with or without a box. Else None."""
+    cdef Py_ssize_t at = len(sets) == 2 and isinstance(sets[0], Bounded)
+    if not is_plain(sets[at], Inequalities) or (len(sets) == 2 and not is_plain(sets[1 - at], Bounded)):
+        return None
+    cdef cnp.ndarray start = freeze("x0", x0)
+    cdef Layout layout = layout_of(start)
+    cdef UnitRows rows = (<Inequalities>sets[at]).unit
+    if rows is None or layout.is_complex or layout.n != rows.n:
+        return None
+    cdef Kernel box = kernel_of(sets, 1 - at, layout, "x0", None) if len(sets) == 2 else None
+    cdef list rescue = [settle_together, sets, layout]
+    cdef Projector shape
+    rows.describe(&shape, NULL if box is None else &box.c, <void *>rescue)
+    cdef Space s = whole(rows.n)
+    cdef Buffer memory = Buffer(NULL, NULL, NULL)
+    cdef double[W] length, size
+    cdef const Core *core = single_core()
+    cdef cnp.ndarray x = cnp.PyArray_SimpleNew(start.ndim, start.shape, cnp.NPY_DOUBLE)
+    cdef cnp.ndarray last = cnp.PyArray_SimpleNew(start.ndim, start.shape, cnp.NPY_DOUBLE)
+    reserve(&memory, 2 * s.hi + rows.work, False)
+    cdef vec *p = <vec *>memory.data
+    cdef vec *d = <vec *>(memory.data + s.hi)
+    cdef vec *work = <vec *>(memory.data + 2 * s.hi)
+    try:
+        memset(memory.data + s.hi - 8, 0, 8 * sizeof(double))
+        memcpy(p, start.data, s.n * sizeof(double))
+        if rows.entries < 1000:
+            core.kernels[<int>Kind.POLYHEDRON](&shape, &s, p, p, d, length, work)
+        else:
+            with nogil:
+                core.kernels[<int>Kind.POLYHEDRON](&shape, &s, p, p, d, length, work)
+        memcpy(x.data, p, s.n * sizeof(double))
+        memcpy(last.data, p, s.n * sizeof(double))
+        norm(&s, p, size)
+        core.kernels[<int>Kind.FARTHEST_ROW](&shape, &s, p, p, d, length, work)
+    finally:
+        release(&memory)
+    residual = residual_at(&shape, length[0], size[0])  # x lies in the box, whose allowance is no larger
+    if not residual <= limits.atol + limits.rtol * size[0] < INFINITY:
+        return None
+    cdef Result result = Result.__new__(Result)
+    result.x, result.last, result.residual, result.code, result.projections = x, last, residual, CONVERGED, len(sets)
+    result.state, result._explain = {"x0": start}, (explain_linear, sets, start, x)
+    return result
+
+
+@cython.binding(True)
+def nearest(sets, x0, *, atol=ATOL, rtol=RTOL, max_iter=MAX_STEPS, history=False, callback=None, progress=False,
+            threads=None):
+    """Find the point of the intersection of convex ``sets`` that is nearest to ``x0``, and return a `Result`.
+
+    Linear sets are projected on all at once, in 0 iterations. Otherwise the method is Dykstra's, accelerated, and a
+    step projects once on each set. ``x`` lies in the first set, and is the nearest point once each set is shifted by
+    at most ``residual``, up to the rounding of ``x0``. So ``converged`` vouches for nearness as well as feasibility.
+    The options are those of `solve`, and an earlier result of this function as ``x0`` goes on. A function, a `Custom`
+    or another package's operator is trusted to be convex.
+    """
+    global nearest_by
+    cdef Limits limits = DEFAULTS
+    if atol is not ATOL or rtol is not RTOL or max_iter is not MAX_STEPS:
+        limits = read_limits(atol, rtol, max_iter)
+    if threads is not None:
+        count("threads", threads, 1)
+    if (type(sets) is list or type(sets) is tuple) and 0 < len(sets) < 3 and type(x0) is not Result:
+        if history is False and callback is None and progress is False:
+            if (result := onto_polyhedron(tuple(sets), x0, limits)) is not None:
+                return result
+    if nearest_by is None:
+        from crmfast._solve.direct import nearest_by
+    options = {"atol": atol, "rtol": rtol, "max_iter": max_iter, "history": history, "callback": callback}
+    return nearest_by(solve, sets, x0, {**options, "progress": progress, "threads": threads})

@@ -10,9 +10,9 @@ from crmfast._kinds import StepKind
 from crmfast._runtime.history import Recorder, State
 from crmfast._runtime.objects import Method, Plan, kernels_of
 from crmfast._runtime.result import Result
+from crmfast._solve.direct import nearest_by
 from crmfast._solve.plan import Posed, plan
 from crmfast._solve.referee import Referee
-from crmfast._solve.sweeps import find_nearest
 from crmfast._util import checks, memory
 from crmfast._util.extras import progress_bar
 from crmfast._util.layout import Layout
@@ -138,7 +138,7 @@ def solve(
 
 def nearest(sets: Sequence[Any], x0: ArrayLike, **options: Any) -> Result:
     """`crmfast.nearest` in NumPy, from a point."""
-    return find_nearest(solve, sets, x0, {"atol": 1e-10, "rtol": 1e-13, "max_iter": 10_000, **options})
+    return nearest_by(solve, sets, x0, {"atol": 1e-10, "rtol": 1e-13, "max_iter": 10_000, **options})
 
 
 def iterate(sets: Sequence[Any], x0: ArrayLike, steps: int, *, method: str | Method = "crm") -> Array:

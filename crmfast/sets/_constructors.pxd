@@ -27,7 +27,7 @@ cdef class UnitRows:
     cdef int divide_bounds(self, Py_ssize_t i, double size, int exponent) except -1
     cdef int take_dense(self, const double *matrix) except -1
     cdef int take_sparse(self, matrix) except -1
-    cdef void describe(self, Projector *shape) noexcept
+    cdef void describe(self, Projector *shape, const Projector *box, void *rescue) noexcept
 
 
 cdef class Inequalities(Set):

@@ -7,7 +7,7 @@ cimport cython
 cimport numpy as cnp
 from cpython.object cimport Py_TYPE
 from libc.math cimport INFINITY, fabs, frexp, ldexp, sqrt
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 import numpy as np
 
@@ -253,11 +253,16 @@ cdef class UnitRows:
         self.entries, self.condition = starts[self.m], matrices.summing_error_of(longest)
         return 0
 
-    cdef void describe(self, Projector *shape) noexcept:
-        """Make a blank projector that of _kernels/active_set.pxd, with no bounds."""
+    cdef void describe(self, Projector *shape, const Projector *box, void *rescue) noexcept:
+        """Do what `projection_kernel` of _polyhedra/projection.py does, with the bounds of a box or of NULL."""
+        memset(shape, 0, sizeof(Projector))
         shape.kind, shape.n, shape.work, shape.condition = Kind.POLYHEDRON, self.n, self.work, self.condition
         shape.arg[0].array, shape.arg[1].array, shape.arg[2].array = self.rows, self.lower, self.upper
-        shape.arg[3].count, shape.arg[9].value = self.m, self.budget
+        shape.arg[3].count, shape.arg[9].value, shape.arg[11].pointer = self.m, self.budget, rescue
+        for j in range(0 if box == NULL else self.n):
+            if box.arg[0].array[j] > -INFINITY or box.arg[1].array[j] < INFINITY:
+                shape.arg[7], shape.arg[8] = box.arg[0], box.arg[1]
+                break
         if self.is_sparse:
             shape.arg[0].pointer, shape.arg[4].pointer = self.values.data, self.columns.data
             shape.arg[5].pointer, shape.arg[6].array = self.starts.data, self.rows
