@@ -5,10 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from crmfast._convex import decide
 from crmfast._convex.problem import Duals, Problem
-from crmfast._convex.proof import Proof
+from crmfast._convex.proof import Proof, clearance_at
 from crmfast._polyhedra.polyhedron import Polyhedron
+from crmfast._polyhedra.projection import project_with_duals
+from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set
+from crmfast._runtime.result import Result
+from crmfast._util.layout import Layout
 from crmfast._util.types import Array, Vector
 from crmfast.sets._affine import Affine
 
@@ -53,3 +58,61 @@ def of_nearest(problem: Problem, duals: Duals) -> Evidence:
     linear = system.with_bounds(linear, np.maximum(duals.bounds, 0), np.minimum(duals.bounds, 0))
     normals = problem.in_order(linear, [y for _, y in duals.cuts])
     return *_for_caller(problem, normals, problem.in_order(multipliers, [None] * len(duals.cuts))), ""
+
+
+def _of_linear(problem: Problem, x: Vector) -> Evidence | None:
+    """For linear sets, from projecting x on them all."""
+    found = project_with_duals(problem.system.rows, problem.system.low, problem.system.high, x)
+    if found is None or found.point is None or found.weights is None:
+        return None
+    return of_nearest(problem, Duals(found.weights, found.bounds))
+
+
+def nearest_of_linear(sets: Sequence[Set], x0: Array, x: Array) -> Evidence | None:
+    layout = Layout.of(x0)
+    return _of_linear(Problem(sets, layout), layout.flat(x0))
+
+
+def of_sweep(
+    sets: Sequence[Set], groups: list[list[int]], kernels: list[Kernel], x0: Array, moves: Array
+) -> Evidence | None:
+    """Repeat Dykstra's last sweep, whose displacements are the normals. Each kernel serves a group of the sets."""
+    problem = Problem(sets, layout := Layout.of(x0))
+    moves = layout.flat(moves).reshape(-1, layout.n)
+    y, shadows = layout.flat(x0) + moves.sum(axis=0), []
+    for kernel, move in zip(kernels, [0.0, *moves], strict=True):
+        y = kernel.project(before := y - move)
+        shadows.append((y, before - y))
+    if len(groups) == 1:  # its kernel stands twice
+        shadows = [(y, layout.flat(x0) - y)]
+    normals: list[Any] = [None] * len(problem.sets)
+    multipliers = list(normals)
+    for group, (p, normal) in zip(groups, shadows, strict=True):
+        own: Any = [normal], [None]
+        if len(group) > 1 or isinstance(problem.sets[group[0]], (Polyhedron, Affine)):
+            own = _of_linear(Problem([problem.sets[i] for i in group], layout), p + normal)
+        if own is None:
+            return None
+        for i, y, weights in zip(group, own[0], own[1], strict=True):
+            normals[i] = y.reshape(-1).view(np.float64)
+            multipliers[i] = None if weights is None else weights.view(np.float64)
+    return *_for_caller(problem, normals, multipliers), ""
+
+
+def empty_error(polyhedron: Polyhedron, x: Array, sets: Sequence[Set] | None = None) -> ValueError:
+    """The error for a polyhedron on which x could not be projected. Its ``result`` is for any ``sets``."""
+    layout, point = Layout.of(x), x.copy()
+    problem = Problem(sets or [polyhedron], layout, 0.0, 0.0)
+    with np.errstate(all="ignore"):
+        problem.residual = max(0.0, *(entry._measure(layout, layout.flat(x)[None])[0] for entry in problem.sets))
+        found = decide.common_point(problem, layout.flat(x))
+    result = Result(point, problem.residual, "stalled", 0, 0, point.copy())
+    if isinstance(found, Proof):
+        result._convict(clearance_at(problem, found, layout.flat(x)), of_proof(problem, found))
+    error: Any = ValueError(
+        "the polyhedron is empty: no x has lower <= matrix @ x <= upper, so nothing can be projected on it"
+        + (f". {result.message}".replace("normals", "error.result.normals") if result.infeasible else "")
+    )
+    error.result = result
+    refusal: ValueError = error
+    return refusal

@@ -1,5 +1,6 @@
 """A convex problem as the deciding methods see it: one linear system, and the other sets by their projections."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -36,6 +37,7 @@ class Problem:
         self.curved_sets = [entry for entry in self.sets if not isinstance(entry, LINEAR)]
         self.curved = [entry._kernel(layout) for entry in self.curved_sets]
         self.projections, self.residual = 0, 0.0
+        self.longest = math.inf  # the length beyond which a point's tolerance stops growing
 
     def in_order(self, linear: Iterable[Any], curved: Iterable[Any]) -> list[Any]:
         """One item for each of ``sets``, from those for its linear and its curved ones."""
@@ -43,7 +45,7 @@ class Problem:
         return [next(linear if isinstance(entry, LINEAR) else curved) for entry in self.sets]
 
     def tolerance(self, x: Vector) -> float:
-        return self.atol + self.rtol * safe_norm(x)
+        return self.atol + self.rtol * min(safe_norm(x), self.longest)
 
     def project(self, i: int, x: Vector) -> Vector:
         """The projection on curved set i, which is counted."""

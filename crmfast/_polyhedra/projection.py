@@ -34,9 +34,11 @@ def _arguments(n: int, low: Bound, high: Bound) -> tuple[Any, Any] | None:
 
 
 def _kernel(layout: Layout, rows: Rows, *arguments: object, witness: Kernel | None = None) -> Kernel:
+    condition, size = (0.0, 0.0) if witness is None else (witness.condition, witness.size)
     return Kernel(
         Kind.POLYHEDRON, project_polyhedron, layout, *rows.arguments(rows.m), *arguments, work=rows.memory.work,
-        cost=100.0 * (rows.entries + rows.n) + 2000, condition=rows.memory.condition, convex=True, witness=witness,
+        cost=100.0 * (rows.entries + rows.n) + 2000, condition=max(rows.memory.condition, condition), size=size,
+        convex=True, witness=witness,
     )  # fmt: skip
 
 
@@ -81,13 +83,14 @@ def projection_kernel(
     *,
     budget: float = math.inf,
     rescue: list[Any] | None = None,
+    witness: Kernel | None = None,
 ) -> Kernel:
     """It gives NaN if the set is empty or the work fails, unless a ``rescue`` of _kernels/active_set.pxd does more.
 
-    Its points lie within the bounds exactly. Its witness measures the rows, and not the bounds.
+    Its points lie within the bounds exactly. Its witness measures the rows and not the bounds, unless one is given.
     """
     if (bounds := _arguments(rows.n, low, high)) is None:
         return flat_python_kernel(layout, lambda x: np.full_like(x, np.nan), convex=True)
     own = rows.memory.budget
     helper = rescue or ([settle_or_nan, rows, low, high] if budget > own else 0)
-    return _kernel(layout, rows, *bounds, float(min(budget, own)), 0, helper, witness=rows.farthest(layout))
+    return _kernel(layout, rows, *bounds, float(min(budget, own)), 0, helper, witness=witness or rows.farthest(layout))

@@ -1,4 +1,4 @@
-"""The slack form of a problem with polyhedra, which Auto turns to when steps by rows are slow.
+"""The slack form of polyhedra beside sets that are not convex, which Auto turns to when steps by rows are slow.
 
 The rows are equilibrated to S = RAC, and x = Cy. A point is y, the slacks Sy, and a copy of x for each set that is
 neither a polyhedron nor the first box. One set bounds these parts, each by itself; the other is the graph that ties
@@ -76,16 +76,17 @@ class SlackForm:
         self.copies = [kernel for kernel in kernels if kernel is not self.box]
         self.is_sparse = any(rows.is_sparse for rows in polyhedra)
         self.m = sum(rows.m for rows in polyhedra) + len(self.copies) * self.n
-        self.size = self.m + self.n if self._looks_affordable() else 0
+        self.size = self.m + self.n if self._is_wanted() else 0
         self.work = max((kernel.work for kernel in self.copies), default=0) + 3 * self.size + 64 if self.size else 0
         self.table = np.array([id(self), 0, 0, 0, 0], np.uintp)  # the `Table` of _steps/auto_by_rows.pxd
         self.address = self.table.ctypes.data
         self._lock = threading.Lock()
         self._made: list[tuple[Kernel, Kernel] | None] = []
 
-    def _looks_affordable(self) -> bool:
+    def _is_wanted(self) -> bool:
+        """Whether it looks affordable. A convex problem has no need of it, as _convex/ decides that."""
         size, least = self.m + self.n, min(self.m, self.n)
-        if size > MOST_UNKNOWNS:
+        if size > MOST_UNKNOWNS or all(kernel.convex for kernel in self.copies):
             return False
         if not self.is_sparse:
             return least * size <= MOST_DENSE_ENTRIES and least * least * size <= MOST_DENSE_WORK

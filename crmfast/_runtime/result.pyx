@@ -114,6 +114,11 @@ cdef class Result:
         """_convict($self, clearance, evidence)\n--\n\nThe sets are proven not to meet."""
         self.clearance, self.evidence, self.code = clearance, evidence, STALLED
 
+    def _restate(self, dict state):
+        """_restate($self, state)\n--\n\nKeep this as `_state`, in place of the solver's memory."""
+        self.last, self.state, self.method = self.iterate, state, None
+        release(&self.memory)
+
     def _blocks(self, Py_ssize_t first, Py_ssize_t count):
         """_blocks($self, first, count)\n--\n\nSome of the state's blocks, without the cost of all."""
         if self.method is None or first + count > self.blocks:

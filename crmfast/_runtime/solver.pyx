@@ -22,7 +22,7 @@ from crmfast._simd.vector cimport (
     CHUNK, MOST_SUMS, PointThreads, Space, block_size, padded, run_threads, seconds, vec, wait, whole
 )
 from crmfast._steps.run cimport (
-    begin, exchange, is_doubtful, kept_doubles, lay_out, noise_at, scratch_doubles, shows_probe, stored_size,
+    FIELDS, begin, exchange, is_doubtful, kept_doubles, lay_out, noise_at, scratch_doubles, shows_probe, stored_size,
     write_point
 )
 from crmfast._util.checks cimport Limits, all_finite
@@ -270,7 +270,7 @@ cdef class Solver:
         return PyErr_CheckSignals()
 
     cdef int restore(self, Result earlier, dict state) except -1:
-        """Go on from an earlier result, whose iterate is this solver's start."""
+        """Go on from an earlier result, whose iterate is this solver's start. A "progress" is a tally without state."""
         cdef Run *run = &self.one
         cdef Py_ssize_t n = run.space.n, count = run.step.blocks + run.step.saved
         cdef cnp.ndarray blocks = np.ascontiguousarray(state.get("blocks", ()), self.start.dtype)
@@ -279,6 +279,10 @@ cdef class Solver:
         if blocks.nbytes == count * self.start.nbytes and cnp.PyArray_SIZE(tally) == stored_size(&run.step):
             for b in range(count):
                 memcpy(self.kept.data + b * padded(n), blocks.data + b * n * sizeof(double), n * sizeof(double))
+            exchange(run, <double *>tally.data, False)
+        elif len(progress := state.get("progress", ())) >= FIELDS:
+            tally = np.zeros(stored_size(&run.step))
+            tally[:FIELDS - 1] = progress[:FIELDS - 1]  # all but `trial`
             exchange(run, <double *>tally.data, False)
         elif not single.steps[<int>self.problem.step_kind].remembers:
             run.progress.iterations[0], run.progress.projections[0] = earlier.iterations, earlier.projections

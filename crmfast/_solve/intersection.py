@@ -1,7 +1,7 @@
 """The intersection of convex sets as one set."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
-from crmfast._runtime.objects import Plan, Set, public
+from crmfast._runtime.objects import Set, public
 from crmfast._solve import single
 from crmfast._solve.plan import Posed
 from crmfast._solve.sweeps import Solve, _convex, _norm, _Sweep
@@ -26,26 +26,19 @@ from crmfast.sets._reading import read_parts
 class _Projection:
     """Projects on an intersection, as accurately as rounding allows at any scale. A failure gives NaN."""
 
-    def __init__(self, sweep: _Sweep, max_iter: int) -> None:
-        self.sweep, self.max_iter = sweep, max_iter
+    def __init__(self, sets: Sequence[Set], layout: Layout, max_iter: int) -> None:
+        self.sets, self.max_iter = sets, max_iter
+        self.sweep = sweep = _Sweep(sets, layout)
         condition = max(kernel.condition for kernel in sweep.kernels)
         self.size = max(kernel.size for kernel in sweep.kernels)
         # The loop allows rel_error * norm_bound + 8 ε size for rounding, and the bound is about 3 (|x| + |P x|).
         self.rtol = 6 * allowance(sweep.layout.n, condition)[0]
         self.floor = 32 * 2.0**-53 * self.size
 
-    def _attempts(self, x: Array) -> Iterator[Plan]:
-        """Compiled sweeps are mostly quicker than merged sets, so they come first."""
-        if not self.sweep.has_polyhedron:
-            yield self.sweep
-        if (merged := self.sweep.merged_at(x)) or self.sweep.has_polyhedron:
-            yield merged or self.sweep
-
     def __call__(self, solve: Solve, x: Array) -> Array:
-        size = _norm(x)
-        atol = self.rtol * size + self.floor
-        for attempt in self._attempts(x) if size < math.inf else ():
-            found = solve(Posed(attempt, None), x, atol=atol, rtol=self.rtol, max_iter=self.max_iter)
+        if (size := _norm(x)) < math.inf:
+            limits = {"atol": self.rtol * size + self.floor, "rtol": self.rtol, "max_iter": self.max_iter}
+            found = solve(Posed(self.sweep, self.sets, x), x, **limits)
             # Sets that meet at a narrow angle magnify the rounding, and the run stalls a little short.
             if found.residual <= (1e-10 + self.rtol) * (size + _norm(found.x)) + self.floor:
                 return found.x
@@ -78,7 +71,7 @@ class Intersection(Composite):
 
     def _make_kernel(self, layout: Layout) -> Kernel:
         part_kernels(self.sets, [layout] * len(self.sets))  # for a Misfit that names the part
-        projection = _Projection(_Sweep(self.sets, layout), self.max_iter)
+        projection = _Projection(self.sets, layout, self.max_iter)
         compiled = checked_projection(layout, partial(projection, single.solve))
         condition = projection.rtol * 2.0**50  # makes a run's allowance for rounding 2 rtol * norm_bound
         return Kernel(

@@ -5,5 +5,5 @@ cdef class Posed:
     cdef readonly Plan plan
     cdef readonly object sets, x0
 
-cdef list as_sets(sets)
+cpdef list as_sets(sets)
 cpdef Plan plan(sets, Layout layout, Method method, name=*, rows=*)

@@ -16,7 +16,7 @@ cdef class Posed:
         self.plan, self.sets, self.x0 = plan, sets, x0
 
 
-cdef list as_sets(sets):
+cpdef list as_sets(sets):
     """`read_sets`, which has nothing to do for a list or tuple of sets with kernels of their own."""
     cdef list listed = list(sets) if type(sets) is list or type(sets) is tuple else None
     for entry in listed or (None,):

@@ -12,7 +12,8 @@ from crmfast._runtime.history import History, State
 from crmfast._runtime.objects import Plan
 from crmfast._runtime.result import STATE_VERSION, Result
 from crmfast._solve.plan import Posed
-from crmfast._solve.second_look import review, review_nearest
+from crmfast._solve.second_look import measure_again, review, review_nearest
+from crmfast._util.layout import safe_norm
 from crmfast._util.sums import allowance, norms
 from crmfast._util.types import Array
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from crmfast._convex.proof import Proof
 
 ATTEMPTS = 2  # at deciding while a run is slow; there is one more when it has stalled
+RUNAWAY = 1e5  # a point that is so many times longer than the run's gains no more tolerance by its length
 POLISH = 32  # steps from a point that was decided on
 
 
@@ -57,22 +59,29 @@ class Referee(Posed):
         self.problem = self.problem or problem.Problem(self.sets, layout, self.atol, self.rtol)
         self.problem.residual, self.problem.projections = residual, 0
         if self.x0 is None:
+            self.problem.longest = RUNAWAY * (safe_norm(layout.flat(x)) + residual)
             found: Any = decide.common_point(self.problem, layout.flat(x))
         else:
             found = decide.nearest_point(self.problem, x0 := layout.flat(self.x0), layout.flat(x))
         if isinstance(found, proof.Proof):
             self.proof = found
         elif found is not None and self.x0 is None:
-            bare = Posed(self.plan, None)  # so that this run has no referee
-            polished = self.solve(bare, layout.points(found), atol=self.atol, rtol=self.rtol, max_iter=POLISH)
-            self._review(polished)
-            self.answer = polished if polished.converged else None
+            self.answer = self._polished(self.problem, found)
         elif found is not None:
             point, residual = certificate.certify(self.problem, x0, *found)
             if residual <= self.problem.tolerance(point):
                 self.answer = Result(layout.points(point), residual, "converged", 0, len(self.problem.sets), x)
                 self.answer._explain = explain.of_nearest, self.problem, found[1]
         return self.proof is not None or self.answer is not None
+
+    def _polished(self, problem: "Problem", point: Array) -> Result | None:
+        """The run from this point, which has no referee, if it converges."""
+        layout, limits = self.plan.layout, {"atol": self.atol, "rtol": self.rtol, "max_iter": POLISH}
+        self._review(result := self.solve(Posed(self.plan, None), layout.points(point), **limits))
+        tolerance = problem.tolerance(point := layout.flat(result.x))
+        if result.converged and result.residual > tolerance:
+            return result if measure_again(self.sets, layout, point[None], tolerance, 0.0)[0] >= 0 else None
+        return result if result.converged else None
 
     def _review(self, result: Result) -> None:
         if result._doubt is not None:

@@ -12,7 +12,7 @@ from crmfast._runtime import result as results
 from crmfast._util import checks
 
 from crmfast._core cimport CONVERGED, DIVERGED, NONFINITE, RUNNING, SLOW, STALLED, STOPPED, Core, Problem, Projector, Run
-from crmfast._kinds cimport Kind
+from crmfast._kinds cimport Kind, StepKind
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
 from crmfast._runtime.objects cimport Method, Plan, Set, kernel_of
 from crmfast._runtime.result cimport Result
@@ -94,6 +94,8 @@ cdef Solver resume(Plan chosen, Limits limits, Result earlier, threads):
     cdef Solver solver = start_solver(chosen, limits, iterate, threads)
     if fits and ("start" in state or state.get("form") == chosen.form):
         solver.restore(earlier, state)
+    elif fits and chosen.problem.step_kind == StepKind.AUTO_BY_ROWS:  # it can begin anew at any step
+        solver.restore(earlier, {"progress": state.get("tally", ())})
     return solver
 
 

@@ -1,16 +1,19 @@
 """Dykstra's sweeps over convex sets, towards the common point that is nearest to a given one."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
 from crmfast._kinds import StepKind
-from crmfast._polyhedra.merge import merge
+from crmfast._polyhedra.merge import groups_of, merged_kernel
 from crmfast._polyhedra.polyhedron import Polyhedron
+from crmfast._polyhedra.projection import project_with_duals
+from crmfast._runtime.history import State
 from crmfast._runtime.objects import Method, Plan, Set, kernels_of
 from crmfast._runtime.result import STATE_VERSION, Result
-from crmfast._solve.plan import Posed, plan
+from crmfast._solve.plan import Posed, as_sets, plan
 from crmfast._util import checks
 from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.types import Array, ArrayLike
@@ -38,9 +41,9 @@ _DYKSTRA = Dykstra()
 
 
 class _Sweep(Plan):
-    """Dykstra's algorithm on the sets' exact projections. An intersection gives its own sets."""
+    """Dykstra's algorithm on the sets' exact projections. Each of ``groups`` is one set, or linear ones merged."""
 
-    def __init__(self, sets: Sequence[Set], layout: Layout) -> None:
+    def __init__(self, sets: Sequence[Set], layout: Layout, merging: bool = True) -> None:
         for i, kernel in enumerate(kernels_of(sets, layout)):
             if kernel.inexact:
                 raise ValueError(
@@ -48,15 +51,11 @@ class _Sweep(Plan):
                     "ones; use solve to find any common point"
                 )
         members = members_of(sets)
-        super().__init__(layout, kernels_of(members * 2 if len(members) == 1 else members, layout), _DYKSTRA)
-        self.merged, self.has_polyhedron = merge(members, layout), any(isinstance(s, Polyhedron) for s in members)
-
-    def merged_at(self, point: Array) -> Plan | None:
-        """The first linear set projects on them all. The others stay, so that the residual still measures each."""
-        if self.merged is None or (kernel := self.merged.kernel(point)) is None:
-            return None
-        i = self.merged.index
-        return Plan(self.layout, [*self.kernels[:i], kernel, *self.kernels[i + 1 :]], _DYKSTRA)
+        self.groups = groups_of(members) if merging else [[i] for i in range(len(members))]
+        self.is_merged = len(self.groups) < len(members)
+        self.shadow_of = [g for _, g in sorted((i, g) for g, group in enumerate(self.groups) for i in group)]
+        kernels = [merged_kernel([members[i] for i in group], layout) for group in self.groups]
+        super().__init__(layout, kernels * 2 if len(kernels) == 1 else kernels, _DYKSTRA)
 
 
 def _may_be_convex(entry: Set) -> bool:
@@ -92,18 +91,52 @@ def _norm(point: Array) -> float:
     return safe_norm(Layout.of(point).flat(point))
 
 
+def _show_each_set(callback: Callable[[State], object], shadow_of: list[int], state: State) -> object:
+    state.shadows = state.shadows[shadow_of]
+    return callback(state)
+
+
+def _run(solve: Solve, posed: Posed, x0: Result | Array, options: dict[str, Any]) -> Result:
+    sweep = cast(_Sweep, posed.plan)
+    if sweep.is_merged and (callback := options.get("callback")) is not None:
+        checks.function("callback", callback)
+        options = {**options, "callback": partial(_show_each_set, callback, sweep.shadow_of)}
+    return solve(posed, _resumed(x0, len(sweep.kernels), options) if type(x0) is Result else x0, **options)
+
+
+def _explain(*arguments: Any) -> Any:
+    from crmfast._convex.explain import of_sweep
+
+    return of_sweep(*arguments)
+
+
+def _is_empty(polyhedron: Polyhedron, point: Array) -> bool:
+    found = project_with_duals(polyhedron._rows, None, None, point.ravel())
+    return found is not None and found.point is None
+
+
 def find_nearest(solve: Solve, sets: object, x0: ArrayLike | Result, options: dict[str, Any]) -> Result:
     """`nearest`, by the compiled solver or the reference."""
-    parts = read_parts(sets)
-    if isinstance(x0, Result) and "x0" not in (x0._state or {}):
+    parts = as_sets(sets) if sets and type(sets) in (list, tuple) else read_parts(sets)
+    if (earlier := x0 if type(x0) is Result else None) is not None and "x0" not in (earlier._state or {}):
         raise ValueError("x0 is a result of solve, which nearest cannot continue; give a point, such as its x")
-    point = checks.frozen("x0", (x0._state or {})["x0"] if isinstance(x0, Result) else x0)
+    point = checks.frozen("x0", x0 if earlier is None else (earlier._state or {})["x0"])
     sweep = cast(_Sweep, plan(parts, Layout.of(point), _DYKSTRA))
-    start = _resumed(x0, len(sweep.kernels), options) if isinstance(x0, Result) else point
-    found = solve(Posed(sweep.merged_at(point) or sweep, parts, point), start, **options)
-    state = {**({} if found.converged else found._state or {}), "x0": point, "members": len(sweep.kernels)}
-    state.pop("method", None)
-    fields = found.x, found.residual, found.status, found.iterations, found.projections, found.iterate, found.history
-    result = Result(*fields, state, (found.clearance, found._evidence) if found.infeasible else None)
-    result._explain = found._explain
-    return result
+    found = _run(solve, Posed(sweep, parts, point), earlier or point, options)
+    if found.status == "nonfinite":
+        for entry in members_of(parts):
+            if isinstance(entry, Polyhedron) and _is_empty(entry, point):
+                from crmfast._convex.explain import empty_error
+
+                raise empty_error(entry, point, parts)
+        if sweep.is_merged:  # the linear sets may not meet, and then only sweeps over them have a residual
+            sweep = _Sweep(parts, sweep.layout, merging=False)
+            found = _run(solve, Posed(sweep, parts, point), earlier or point, options)
+    state = {"x0": point, "members": len(sweep.kernels)}
+    if not found.converged:
+        state = {**(found._state or {}), **state}
+        state.pop("method", None)
+    elif found._explain is None:
+        found._explain = _explain, parts, sweep.groups, sweep.kernels, point, found._blocks(2, len(sweep.kernels) - 1)
+    found._restate(state)
+    return found

@@ -204,7 +204,7 @@ cdef inline int evaluate_in_phase(Run *run) except -1 nogil:
 
 
 cdef inline int evaluate(Run *run) except -1 nogil:
-    """See `discount_length` in reference/_auto_by_rows.py. The start has no extent yet, nor has a run of 0.1.0."""
+    """See `discount_length` in reference/_auto_by_rows.py. A new run has no extent yet, nor has one of 0.1.0."""
     cdef const double *extent = (<State *>run.state).extent
     evaluate_in_phase(run)
     for k in range(W):
@@ -223,7 +223,7 @@ cdef inline int move(Run *run) except -1 nogil:
     cdef bint has_slack = (<const Options *>run.problem.options).size != 0.0
     cdef double[W] new, better, slow
     for k in range(W):
-        new[k] = 1.0 if run.progress.iterations[k] == 0.0 else 0.0
+        new[k] = 1.0 if state.extent[k] == 0.0 else 0.0
         better[k] = 1.0 if (new[k] != 0.0) | (run.gap[k] < state.low[k]) else 0.0
         low = run.gap[k] if better[k] else state.low[k]
         earlier = low if new[k] else state.earlier[k]
