@@ -65,12 +65,17 @@ class Curvature:
         values = bent / (bent + self.out * np.clip(shares, self.blur, 1))
         return np.where(shares < self.blur, 1.0, np.where(shares > 1 - self.blur, 0.0, values))
 
+    @property
+    def noise(self) -> float:
+        """In the product with a unit vector."""
+        return 0.0 if self.is_exact else float(np.sqrt(EPSILON * self.scale / max(self.distance, 10 * self.step)))
+
     @cached_property
     def _base(self) -> tuple[Vector, Vector, float]:
         """Where products are measured, its projection, and the step. They are not brought back, so it lies close."""
         out = max(self.distance, 10 * self.step)
         point = self.near + (out - self.distance) * self.normal
-        return point, self.stack.project_on(self.i, point), float(np.sqrt(EPSILON * self.scale * out))
+        return point, self.stack.project_on(self.i, point), self.noise * out
 
     def times(self, z: Vector) -> Vector:
         if self.is_exact:

@@ -23,9 +23,9 @@ def _minimise(stack: Stack, x0: Vector, x: Vector, shift: Vector, damping: float
     for _ in range(STEPS):
         hessian = Hessian(stack, at.p, at.v, damping)
         gradient = damping * (at.x - x0) + stack.gather(hessian.v)
-        step = hessian.solve(-gradient, 0.03)
+        step = hessian.solve(-gradient, 0.1)
         share, at = search(stack, at, step, slope := float(gradient @ step), at.x - x0, damping)
-        enough = 0.1 * safe_norm(at.v - shift) + 4 * stack.noise(at.x)
+        enough = (0.1 if hessian.is_exact else 0.5) * safe_norm(at.v - shift) + 4 * stack.noise(at.x)
         if not share or -slope <= enough * enough:
             return at, True
     return at, False

@@ -5,11 +5,12 @@ are normals that cancel.
 """
 
 from collections.abc import Iterator
+from itertools import chain, product
 
 import numpy as np
 
 from crmfast._convex import proof
-from crmfast._convex.newton import Hessian, Point, evaluate, search
+from crmfast._convex.newton import SMALL, Hessian, Point, evaluate, search
 from crmfast._convex.proof import Proof
 from crmfast._convex.stack import Stack
 from crmfast._util.layout import safe_norm
@@ -17,6 +18,7 @@ from crmfast._util.sums import EPSILON
 from crmfast._util.types import Vector
 
 STEPS = 300
+REFLECTIONS = 40
 LEAST_DAMPING = 1e-26
 
 
@@ -33,6 +35,38 @@ def _step(stack: Stack, at: Point, damping: float) -> tuple[Point, float, float]
     return ahead, min(max(factor * damping, LEAST_DAMPING), 1.0), promise
 
 
+def _reflected(stack: Stack, at: Point) -> Iterator[Point]:
+    """Normals close to the displacements that cancel, if Douglas-Rachford's steps find them within a few.
+
+    One of its two sets is that of all vectors that cancel, and the other that of all normals. A cone's normals have an
+    interior, which these steps soon enter, whereas the displacements approach its boundary, and slowly.
+    """
+    blocks = {i: block for i, block in stack.blocks.items() if at.v[block].any()}
+    if all(stack.problem.curved_sets[i]._support is not None for i in blocks):
+        return
+    rows, reach = Hessian(stack, at.p, at.v, len(blocks), curved=False), stack.noise(at.x) / EPSILON / safe_norm(at.v)
+    least, most = np.where(stack.lower > -np.inf, -np.inf, 0), np.where(stack.upper < np.inf, np.inf, 0)
+    used, u = np.zeros(len(at.v)), at.v
+    for block in blocks.values():
+        used[block] = 1
+    used[stack.linear] = rows.active
+    for _ in range(REFLECTIONS):
+        stack.spend(1)
+        y = u.copy()
+        y[stack.linear] = u[stack.linear].clip(least, most)
+        for i, block in blocks.items():
+            y[block] -= stack.project_on(i, 1e8 * reach * u[block]) / (1e8 * reach)
+        even = 2 * y - u
+        even -= used * stack.lift(rows.solve(stack.gather(even), 1e-14))
+        if safe_norm(even - y) <= 1e-7 * safe_norm(at.v):
+            p = at.p.copy()
+            for stretch, (i, block) in product((1e8, 1e4, 1e2), blocks.items()):
+                p[block] = stack.project_on(i, p[block] + stretch * reach * even[block])
+            yield Point(at.x, p, even)
+            return
+        u = u + even - y
+
+
 def _balanced(stack: Stack, at: Point, damping: float) -> Iterator[Point]:
     """Normals close to the displacements that cancel ever better, for as long as they still separate the sets.
 
@@ -41,7 +75,7 @@ def _balanced(stack: Stack, at: Point, damping: float) -> Iterator[Point]:
     """
     lifted, shift = at.p + at.v, 16 * stack.noise(at.x) / EPSILON / stack.farthest(at.v) * at.v
     at, least, waited = evaluate(stack, at.x, shift), np.inf, 0
-    while waited < 4 and at.v @ (lifted - at.p) > 0:
+    while waited < (4 if stack.n <= SMALL or stack.is_hard else 2) and at.v @ (lifted - at.p) > 0:
         if (rest := safe_norm(stack.gather(at.v))) < 0.5 * least:
             least, waited = rest, 0
             yield at
@@ -79,7 +113,7 @@ class Descent:
                     return self.proof
             if promise < 1e-2 and clearance > max(30 * distance, 4 * balanced):
                 balanced = clearance
-                if any(map(self._proves, _balanced(stack, at, self.damping))):
+                if any(map(self._proves, chain(_reflected(stack, at), _balanced(stack, at, self.damping)))):
                     return self.proof
             at, self.damping, promise = _step(stack, at, self.damping)
             if stack.cut_off(at.x) or self.damping < 1e-8:

@@ -32,21 +32,23 @@ def _inverse(diagonal: Vector, factor: Array) -> Callable[[Vector], Vector]:
 
 
 class Hessian:
-    """At the stacked point ``p + v``, whose projection is p."""
+    """At the stacked point ``p + v``, whose projection is p. Without ``curved``, that of the rows and bounds alone."""
 
-    def __init__(self, stack: Stack, p: Vector, v: Vector, damping: float) -> None:
-        self.stack, self.damping = stack, damping
+    def __init__(self, stack: Stack, p: Vector, v: Vector, damping: float, *, curved: bool = True) -> None:
+        self.stack = stack
         self.active = (v[stack.linear] != 0) | (stack.lower == stack.upper)
         self.curved = [
             (block, Curvature(stack, i, p[block], v[block], full=stack.n <= SMALL or stack.is_hard))
             for i, block in stack.blocks.items()
-            if v[block].any() or stack.problem.curved[i].affine
+            if curved and (v[block].any() or stack.problem.curved[i].affine)
         ]
+        self.damping = max([damping, *(part.noise for _, part in self.curved)])
+        stack.is_hard |= self.damping > damping and stack.n <= MEDIUM
         self.v = v.copy()  # Rounding turns a short displacement, and little damping would make a long step of that.
         for block, part in self.curved:
             self.v[block] = (v[block] @ part.normal) * part.normal
         rows = stack.matrix[np.flatnonzero(self.active[: stack.m])]
-        diagonal = damping + self.active[stack.m :] + sum(part.level for _, part in self.curved)
+        diagonal = self.damping + self.active[stack.m :] + sum(part.level for _, part in self.curved)
         factor = np.concatenate([np.zeros((0, stack.n)), *(part.factor for _, part in self.curved)])
         self.is_exact = all(part.is_exact for _, part in self.curved)
         height = rows.shape[0] + len(factor)
