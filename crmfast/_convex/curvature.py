@@ -19,45 +19,62 @@ OUT = 1e-3  # how far out J is measured, and
 STEP = 1e-9  # the step of a difference, both over the size of the numbers
 
 
-class Curvature:
-    """At ``p + v``, whose projection on curved set i is p. The Hessian is near ``level * I + factor.T @ factor``.
+def _rank_one(shares: Any, normal: Vector) -> Array:
+    """The row w for which ``diag(shares) - w.T @ w`` takes the normal to 0."""
+    image = shares * normal
+    return np.array([image / (np.sqrt(image @ normal) or 1.0)])
 
-    That is exact for a set that curves alike in all directions, and if ``full``, which takes n projections.
+
+class Curvature:
+    """At ``p + v``, whose projection on curved set i is p. The Hessian is near ``diag(level) + factor.T @ factor``.
+
+    That is exact if the set's curvature is diagonal, which two projections show, and if ``full``, which takes n.
     """
 
     def __init__(self, stack: Stack, i: int, p: Vector, v: Vector, *, full: bool) -> None:
         self.stack, self.i, self.near, self.distance = stack, i, p + v, safe_norm(v)
         self.scale = stack.scale(i, p) + self.distance or 1.0
-        probe = np.sin(np.square(np.arange(1.0, stack.n + 1)))  # fixed, and unrelated to any structure
-        self.normal = v / self.distance if self.distance else probe / safe_norm(probe)
+        self.normal = v / self.distance if self.distance else stack.probes[0, ::-1] / safe_norm(stack.probes[0])
         self.out, self.step = max(self.distance, OUT * self.scale), STEP * self.scale
         self.far = p + self.out * self.normal
         self.foot = stack.project_on(i, self.far)
         self.blur = (8 + np.sqrt(stack.n)) * EPSILON / STEP
-        self.level, self.is_exact = 0.0, True
+        self.level: Vector | float = 0.0
         self.factor: Array = np.zeros((0, stack.n))
+        self.is_exact = True
         if (length := safe_norm(self.far - self.foot)) <= self.step:
             return
         self.normal = (self.far - self.foot) / length
-        probe = np.roll(probe, 1)
-        probe -= (probe @ self.normal) * self.normal
-        probe /= safe_norm(probe) or 1.0
-        moved = self._difference(probe)
-        share = moved @ probe
-        self.is_exact = safe_norm(moved - share * probe) <= self.blur
-        if full and not self.is_exact:
-            stack.spend(stack.n / len(stack.blocks))
-            jacobian = np.array([self._difference(axis) for axis in np.eye(stack.n)])
-            across = np.eye(stack.n) - np.outer(self.normal, self.normal)
-            shares, directions = np.linalg.eigh(across @ (jacobian + jacobian.T) @ across / 2)
-            values = self._bring_back(shares)
-            self.factor, self.is_exact = (directions * np.sqrt(values)).T[values > 0], True
-        else:
-            self.level = float(self._bring_back(share))
-            self.factor = np.sqrt(1 - self.level) * self.normal[None]
+        shares, self.is_exact = self._diagonal()
+        if self.is_exact or not full:
+            self.level = self._bring_back(shares)
+            self.factor = _rank_one(1 - self.level, self.normal)
+            return
+        stack.spend(stack.n / 4 / len(stack.blocks))
+        jacobian = np.array([self._difference(axis) for axis in np.eye(stack.n)])
+        across = np.eye(stack.n) - np.outer(self.normal, self.normal)
+        shares, directions = np.linalg.eigh(across @ (jacobian + jacobian.T) @ across / 2)
+        values = self._bring_back(shares)
+        self.factor, self.is_exact = (directions * np.sqrt(values)).T[values > 0], True
 
     def _difference(self, direction: Vector) -> Vector:
         return (self.stack.project_on(self.i, self.far + self.step * direction) - self.foot) / self.step
+
+    def _diagonal(self) -> tuple[Any, bool]:
+        """The D for which J z = D (z - c normal), with a number c for each z. If there is none, J's mean instead."""
+        normal, probes = self.normal, self.stack.probes
+        probes = probes - np.outer(probes @ normal, normal)
+        moved = np.array([self._difference(probe) for probe in probes])
+        mean = np.vdot(moved, probes) / (np.vdot(probes, probes) or 1.0)
+        if safe_norm((moved - mean * probes).ravel()) <= self.blur:
+            return mean, True
+        sides = (np.array([-moved[1], moved[0]]) * normal).T
+        c = np.linalg.lstsq(sides, moved[0] * probes[1] - moved[1] * probes[0], rcond=None)[0]
+        slanted = probes - np.outer(c, normal)
+        shares = ((moved * slanted).sum(axis=0) / np.square(slanted).sum(axis=0)).clip(0, 1)
+        row = _rank_one(shares, normal)
+        fits = safe_norm((shares * probes - probes @ row.T @ row - moved).ravel()) <= self.blur
+        return shares if fits else mean, bool(fits)
 
     def _bring_back(self, shares: Any) -> Any:
         """The Hessian's eigenvalues, from those of J farther out."""

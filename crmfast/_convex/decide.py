@@ -32,7 +32,7 @@ def _is_settled(problem: Problem, found: object) -> bool:
 
 
 def _bounded(stack: Stack, method: Callable[[], _Found]) -> _Found | None:
-    stack.sweeps = SWEEPS
+    stack.sweeps, stack.is_hard = SWEEPS, False
     try:
         return method()
     except Exhausted:

@@ -27,6 +27,8 @@ class Stack:
         self.cuts: list[tuple[int, Vector, float]] = []  # the set, a unit normal, and its bound
         self.sweeps = 0.0  # that are left. A sweep is a projection on each set.
         self.is_hard = False  # whether conjugate gradients have failed
+        angles = np.square(np.arange(1.0, self.n + 1))  # unrelated to any set's structure
+        self.probes = np.array([np.sin(angles), np.cos(angles)]) / np.sqrt(self.n / 2)
         self._arrange()
 
     def _arrange(self) -> None:
