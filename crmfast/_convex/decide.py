@@ -8,13 +8,16 @@ import numpy as np
 from crmfast._convex import lagrangian, proof
 from crmfast._convex.least_squares import Descent
 from crmfast._convex.linear import Linear
+from crmfast._convex.newton import SMALL
 from crmfast._convex.problem import Duals, Problem
 from crmfast._convex.proof import Proof
 from crmfast._convex.stack import Exhausted, Stack
+from crmfast._util.layout import safe_norm
 from crmfast._util.types import Vector
 
 SWEEPS = 10_000  # for each of Newton's methods
 RETRIED = 1 << 16  # rows times unknowns, up to which those get a linear problem that its own methods have failed on
+TRIALS = 12  # at leaving a set out of a conflict
 
 _Found = TypeVar("_Found")
 
@@ -25,8 +28,8 @@ def _by_bounds(problem: Problem, x: Vector) -> Proof | None:
 
 
 def _is_settled(problem: Problem, found: object) -> bool:
-    """Whether this is the last word on a linear problem."""
-    if problem.system.rows.m * problem.system.n > RETRIED:
+    """Whether what was found for the linear sets is the last word."""
+    if not problem.curved and problem.system.rows.m * problem.system.n > RETRIED:
         return True
     return found.is_firm() if isinstance(found, Proof) else found is not None
 
@@ -39,31 +42,61 @@ def _bounded(stack: Stack, method: Callable[[], _Found]) -> _Found | None:
         return None
 
 
-def common_point(problem: Problem, x: Vector) -> Vector | Proof | None:
-    """A point near x that is within the tolerance of every set, or a proof that there is none."""
+def _common_point(problem: Problem, x: Vector, enough: float = 0.0) -> Vector | Proof | None:
     if (problem.system.low > problem.system.high).any():
         return _by_bounds(problem, x)
+    linear = Linear(problem, x)
+    if _is_settled(problem, found := linear.conflict() if problem.curved else linear.common_point()):
+        return found
+    descent = Descent(stack := Stack(problem), x)
+    found = _bounded(stack, lambda: descent.run(enough))
+    return descent.proof or linear.proof if found is None else found
+
+
+def _nearest_point(problem: Problem, x0: Vector, x: Vector) -> tuple[Vector, Duals] | Proof | None:
+    if (problem.system.low > problem.system.high).any():
+        return _by_bounds(problem, x)
+    linear = Linear(problem, x)
+    if _is_settled(problem, answer := linear.conflict() if problem.curved else linear.nearest_point(x0)):
+        return answer
+    descent = Descent(stack := Stack(problem), x)
+    if isinstance(found := _bounded(stack, lambda: descent.run(1e-3)), Proof):
+        return found
+    if answer := _bounded(stack, lambda: lagrangian.nearest_point(stack, x0, x)):
+        return answer
+    found = _bounded(stack, descent.run)
+    return None if isinstance(found, np.ndarray) else found or descent.proof or linear.proof
+
+
+def _narrowed(problem: Problem, found: Proof, x: Vector) -> Proof:
+    """A proof that blames fewer sets, if one can be left out. Only for a small problem with curved sets."""
+    lengths = [safe_norm(y) for y in found.normals]
+    suspects = sorted(np.flatnonzero(lengths).tolist(), key=lengths.__getitem__)
+    for suspect in suspects[:TRIALS] if problem.curved and problem.layout.n <= SMALL else ():
+        kept = [i for i, y in enumerate(found.normals) if y.any() and i != suspect]
+        if len(kept) < 2 or not found.normals[suspect].any():
+            continue
+        part = Problem([problem.sets[i] for i in kept], problem.layout, problem.atol, problem.rtol)
+        part.residual = problem.residual
+        if isinstance(other := _common_point(part, x, 1e-4), Proof) and other.is_firm():
+            normals = [np.zeros_like(y) for y in found.normals]
+            multipliers = [None if weights is None else np.zeros_like(weights) for weights in found.multipliers]
+            for i, y, weights in zip(kept, other.normals, other.multipliers, strict=True):
+                normals[i], multipliers[i] = y, weights
+            found = other._replace(normals=normals, multipliers=multipliers)
+        problem.projections += part.projections
+    return found
+
+
+def common_point(problem: Problem, x: Vector) -> Vector | Proof | None:
+    """A point near x that is within the tolerance of every set, or a proof that there is none."""
     with np.errstate(all="ignore"):
-        linear = Linear(problem, x)
-        if not problem.curved and _is_settled(problem, found := linear.common_point()):
-            return found
-        descent = Descent(stack := Stack(problem), x)
-        found = _bounded(stack, descent.run)
-        return descent.proof or linear.proof if found is None else found
+        found = _common_point(problem, x)
+        return _narrowed(problem, found, x) if isinstance(found, Proof) else found
 
 
 def nearest_point(problem: Problem, x0: Vector, x: Vector) -> tuple[Vector, Duals] | Proof | None:
     """The common point nearest to x0 with its normals, or a proof that there is none."""
-    if (problem.system.low > problem.system.high).any():
-        return _by_bounds(problem, x)
     with np.errstate(all="ignore"):
-        linear = Linear(problem, x)
-        if not problem.curved and _is_settled(problem, answer := linear.nearest_point(x0)):
-            return answer
-        descent = Descent(stack := Stack(problem), x)
-        if isinstance(found := _bounded(stack, lambda: descent.run(1e-3)), Proof):
-            return found
-        if answer := _bounded(stack, lambda: lagrangian.nearest_point(stack, x0, x)):
-            return answer
-        found = _bounded(stack, descent.run)
-        return None if isinstance(found, np.ndarray) else found or descent.proof or linear.proof
+        found = _nearest_point(problem, x0, x)
+        return _narrowed(problem, found, x) if isinstance(found, Proof) else found

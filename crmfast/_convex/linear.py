@@ -1,4 +1,4 @@
-"""The methods for the linear sets alone, whose answers are checked here against the whole problem's tolerance."""
+"""The linear sets alone: the active-set method for a few milliseconds, and then the interior-point method."""
 
 import numpy as np
 
@@ -8,8 +8,11 @@ from crmfast._convex.problem import Duals, Problem
 from crmfast._convex.proof import Proof
 from crmfast._polyhedra import interior
 from crmfast._polyhedra.found import Found
+from crmfast._polyhedra.projection import project_with_duals
 from crmfast._polyhedra.rows import shortfall
 from crmfast._util.types import Vector
+
+BUDGET = 1e7  # operations of the active-set method
 
 
 class Linear:
@@ -19,6 +22,11 @@ class Linear:
         self.problem, self.x = problem, x
         self.rows, self.low, self.high = problem.system.rows, problem.system.low, problem.system.high
         self.proof: Proof | None = None
+
+    def _projected(self, x: Vector) -> Found | None:
+        if self.rows.entries > BUDGET / 10:
+            return None
+        return project_with_duals(self.rows, self.low, self.high, x, min(BUDGET, self.rows.memory.budget))
 
     def _accepts(self, point: Vector) -> bool:
         gaps = shortfall(self.rows.times(point), self.rows.lower, self.rows.upper)
@@ -30,19 +38,34 @@ class Linear:
         self.proof = found or self.proof
         return found is not None and found.is_firm()
 
-    def common_point(self) -> Vector | Proof | None:
+    def _firm(self, found: Found | None) -> Proof | None:
+        if found is None or found.point is not None or found.weights is None:
+            return None
+        return self.proof if self._proves(found.weights) else None
+
+    def conflict(self) -> Proof | None:
+        """A proof that needs no curved set, if one is at hand."""
+        return self._firm(self._projected(self.x)) if self.problem.system.entries else None
+
+    def _by_interior(self) -> Vector | Proof | None:
         found = interior.find_point(self.rows, self.low, self.high, self.x, self._accepts, self._proves)
         return self.proof if found is None or found.point is None else found.point
 
+    def common_point(self) -> Vector | Proof | None:
+        found = self._projected(self.x)
+        if found is not None and found.point is not None and self._accepts(found.point):
+            return found.point
+        return self._firm(found) or self._by_interior()
+
     def _judged(self, x0: Vector, found: Found | None) -> tuple[Vector, Duals] | Proof | None:
-        if found is None or found.weights is None:
-            return None
-        if found.point is None:
-            return self.proof if self._proves(found.weights) else None
+        if found is None or found.point is None or found.weights is None:
+            return self._firm(found)
         duals = Duals(found.weights, found.bounds)
         return (found.point, duals) if is_nearest(self.problem, x0, found.point, duals) else None
 
     def nearest_point(self, x0: Vector) -> tuple[Vector, Duals] | Proof | None:
+        if answer := self._judged(x0, self._projected(x0)):
+            return answer
         if answer := self._judged(x0, interior.nearest_point(self.rows, self.low, self.high, x0)):
             return answer
-        return found if isinstance(found := self.common_point(), Proof) else None
+        return found if isinstance(found := self._by_interior(), Proof) else None
