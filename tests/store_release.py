@@ -83,6 +83,7 @@ def results():
     levels = matrix @ (rng.random(30) / sizes)
     narrow = [cf.Polyhedron(matrix, levels - 1e-4, levels)]  # enough rows, and slow enough, for the other forms
     disc = [cf.Sublevel(stored.disc_level, stored.disc_gradient), cf.Halfspace([1, 1], -1.4)]
+    apart, cut = [*rows, cf.Ball([9, 9, 9], 1)], [*rows, cf.Ball(0, 2)]
     return {
         "result-converged": (pair, cf.solve(pair, start)),
         "result-history": (pair, cf.solve(pair, start, method="crm", max_iter=2, history=True)),
@@ -97,6 +98,9 @@ def results():
         "result-polyhedron-dr-rows": (narrow, cf.solve(narrow, np.ones(30), method="dr", max_iter=60)),
         "result-paca": (disc, cf.solve(disc, start[:2], method="paca", max_iter=2)),
         "result-nearest": (discs, cf.nearest(discs, start, max_iter=4)),
+        "result-infeasible": (apart, cf.solve(apart, start)),
+        "result-multipliers": (cut, cf.nearest(cut, start)),
+        "result-batch-infeasible": (apart, cf.solve_batch(apart, starts)),
         "result-batch": (many, cf.solve_batch(many, starts, max_iter=3)),
     }
 

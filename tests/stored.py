@@ -79,12 +79,13 @@ def observe(thing, point=None):
         return {"held": plain(thing)}
     sets, result = thing
     held = {"sets": plain(sets), **fields(result)}
+    rows = list(result) if isinstance(result, cf.BatchResult) else [result]
+    held["proofs"] = [plain([row.normals, row.multipliers, row.clearance, row.infeasible]) for row in rows]
     if result.history is not None:
         history = result.history
         held["history"] = plain([history.iterates, history.residuals, history.projections])
-    runs = result if isinstance(result, cf.BatchResult) else [result]
     go_on = cf.nearest if "x0" in result._state else cf.solve
-    return {"held": held, "computed": [fields(go_on(sets, run, max_iter=MORE_STEPS)) for run in runs]}
+    return {"held": held, "computed": [fields(go_on(sets, run, max_iter=MORE_STEPS)) for run in rows]}
 
 
 def may_improve(thing):
@@ -125,7 +126,8 @@ def check(path):
         return
     before = np.atleast_1d(want["held"]["iterations"]), np.atleast_1d(want["held"]["residual"])
     for run, iterations, residual in zip(got["computed"], *before, strict=True):
-        goes_on = run["iterations"] > iterations or (run["converged"] and run["iterations"] == iterations)
+        has_ended = run["converged"] or "infeasible" in path.stem
+        goes_on = run["iterations"] > iterations or (has_ended and run["iterations"] == iterations)
         assert goes_on and run["residual"] <= residual, f"{path.stem} lost its place or its best point"
 
 

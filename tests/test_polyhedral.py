@@ -19,6 +19,7 @@ sparse = pytest.importorskip("scipy.sparse")
 
 KINDS = pytest.mark.parametrize("kind", [np.array, sparse.csr_array], ids=["dense", "sparse"])
 METHODS = ["auto", "crm", "dr", "map", "simultaneous", "lt", "cyclic"]
+NOT_CONVEX = cf.Union([cf.Ball(0, 150), cf.Ball(1e4, 1)])  # beside it, slow steps by rows lead to the slack form
 
 
 def easy(kind, m=40, n=9, seed=0, scale=1.0):
@@ -92,8 +93,8 @@ def test_batch_single_and_reference_agree(kind, method, m, n):
 
 @KINDS
 @pytest.mark.parametrize(("m", "n"), [(14, 20), (30, 12)])
-@pytest.mark.parametrize("more", [[], [cf.Ball(0, 150)]], ids=["box", "ball"])
-def test_auto_turns_to_the_slack_form_alike_on_every_path(kind, m, n, more):
+@pytest.mark.parametrize("more", [[], [cf.Ball(0, 150)], [NOT_CONVEX]], ids=["box", "ball", "slack"])
+def test_auto_leaves_slow_steps_by_rows_alike_on_every_path(kind, m, n, more):
     sets, starts = [*hard(kind, m, n), *more], np.random.default_rng(4).random((12, n))
     assert not cf.solve(sets, starts[0], method="crm", max_iter=3000).converged
     result = cf.solve(sets, starts[0], max_iter=3000)
@@ -125,7 +126,7 @@ def test_scaling_the_problem_scales_the_run(kind, scale, method):
 @pytest.mark.parametrize("method", ["auto", "crm", "dr", "lt"])
 @pytest.mark.parametrize("pause", [5, 31, 32, 64, 99])
 def test_a_run_continues_exactly(kind, method, pause):
-    sets, x0 = hard(kind, 150, 30), np.ones(30)
+    sets, x0 = [*hard(kind, 150, 30), NOT_CONVEX], np.ones(30)
     whole = cf.solve(sets, x0, method=method, max_iter=110)
     assert whole.iterations > pause
     options = {"method": method, "max_iter": pause}
@@ -145,14 +146,15 @@ def test_a_result_starts_a_run_on_other_sets():
 @pytest.mark.parametrize("engine", [cf, cf.reference], ids=["compiled", "reference"])
 def test_history_and_callback_see_the_callers_space(kind, engine):
     (shape, _), x0, states = hard(kind, 30, 12), np.ones((3, 4)), []
-    result = engine.solve([shape], x0, max_iter=120, history=True, callback=states.append)
-    assert_same_result(result, cf.solve([shape], x0, max_iter=120))
-    assert_array_equal(result.history.iterates, cf.iterate([shape], x0, result.iterations, method="auto"))
+    sets = [shape, NOT_CONVEX]
+    result = engine.solve(sets, x0, max_iter=120, history=True, callback=states.append)
+    assert_same_result(result, cf.solve(sets, x0, max_iter=120))
+    assert_array_equal(result.history.iterates, cf.iterate(sets, x0, result.iterations, method="auto"))
     assert_array_equal([state.iterate for state in states], result.history.iterates[1:])
     assert result.iterations > 64 and states[-1].residual == result.history.residuals.min()
     for x, residual in zip(result.history.iterates, result.history.residuals, strict=True):
         assert distances([shape], x.ravel()).max() <= residual
-    assert engine.solve([shape], x0, callback=lambda state: state.iterations == 66).status == "stopped"
+    assert engine.solve(sets, x0, callback=lambda state: state.iterations == 66).status == "stopped"
 
 
 def test_progress_is_shown(capsys):
@@ -180,16 +182,16 @@ def test_an_exception_in_the_slack_form_reaches_the_caller():
 def test_an_empty_polyhedron_ends_early_with_a_useful_point(kind):
     sets = [cf.Polyhedron(kind(np.array([[1.0, 1], [1, 1], [1, -1]])), [-np.inf, 2, 0], [0, np.inf, 0])]
     result = cf.solve(sets, [5, 1])
-    assert result.status == "stalled" and result.iterations < 300 and result.residual < 1.5
+    assert result.infeasible and result.iterations < 300 and result.residual < 1.5
     assert_same_result(result, cf.reference.solve(sets, [5, 1]))
 
 
 @KINDS
 def test_threads_that_share_the_sets_agree(kind):
-    sets, starts = hard(kind, 60, 40), np.random.default_rng(5).random((8, 40))
+    sets, starts = [*hard(kind, 60, 40), NOT_CONVEX], np.random.default_rng(5).random((8, 40))
     with ThreadPoolExecutor(8) as pool:
         results = list(pool.map(lambda start: cf.solve(sets, start, max_iter=200), starts))
-    batch = cf.solve_batch(hard(kind, 60, 40), starts, max_iter=200, threads=4)
+    batch = cf.solve_batch([*hard(kind, 60, 40), NOT_CONVEX], starts, max_iter=200, threads=4)
     for i, result in enumerate(results):
         assert_same_result(result, batch[i])
 
@@ -214,10 +216,10 @@ def test_a_very_long_row_is_summed_within_the_residual():
 
 def test_auto_stays_with_rows_if_the_factors_would_be_too_full(monkeypatch):
     monkeypatch.setattr("crmfast.sets._sparse_affine.envelope_work", lambda gram: np.inf)
-    sets, starts = hard(sparse.csr_array, 30, 12), np.random.default_rng(6).random((12, 12))
+    sets, starts = [*hard(sparse.csr_array, 30, 12), NOT_CONVEX], np.random.default_rng(6).random((12, 12))
     assert_all_paths_agree(sets, starts, "auto", max_iter=140, references=1)
     result = cf.solve(sets, starts[0], max_iter=140)
-    assert result.projections == 31 * (result.iterations + 1)
+    assert result.projections == 32 * (result.iterations + 1)
 
 
 @pytest.mark.parametrize("method", ["auto", "crm", "dr"])

@@ -149,10 +149,10 @@ def test_a_decision_is_one_step_of_a_run_however_that_is_watched_or_split():
     sets, states = [*WEDGE, cf.Box(0, INF)], []
     plain = cf.solve(sets, [0, 0])
     watched = cf.solve(sets, [0, 0], history=True, callback=states.append)
-    assert plain.converged and plain.iterations == 257 == len(states) == len(watched.history.residuals) - 1
+    assert plain.converged and plain.iterations == 65 == len(states) == len(watched.history.residuals) - 1
     assert (states[-1].residual, watched.history.projections[-1]) == (plain.residual, plain.projections)
     assert_same_result(watched, plain)
-    for steps in (100, 256):
+    for steps in (40, 64):
         assert_same_result(cf.solve(sets, cf.solve(sets, [0, 0], max_iter=steps)), plain)
     assert cf.solve(sets, pickle.loads(pickle.dumps(plain))).converged
     assert_all_paths_agree(sets, np.linspace(0, 9, 24).reshape(12, 2), "auto", max_iter=10_000, references=1)

@@ -12,6 +12,7 @@ from tests import store_release, stored
 
 CURRENT = stored.FOLDER / cf.__version__
 LEAKED = {("crmfast._rows", "Rows"), ("crmfast.sets._polyhedron", "_Latest")}  # by 0.1.0's subclasses of Polyhedron
+ENDED = "converged", "batch", "infeasible", "multipliers"
 each_pickle = pytest.mark.parametrize("path", stored.paths(), ids=lambda path: f"{path.parent.name}-{path.stem}")
 
 
@@ -49,7 +50,7 @@ def test_every_exported_set_and_method_has_a_pickle():
 
 @pytest.mark.parametrize(
     "path",
-    [path for path in stored.FOLDER.glob("*/result-*.json") if path.stem not in ("result-converged", "result-batch")],
+    [path for path in stored.FOLDER.glob("*/result-*.json") if not any(word in path.stem for word in ENDED)],
     ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
 def test_the_stored_runs_are_unfinished(path):
@@ -82,3 +83,10 @@ def test_the_tally_has_the_documented_fields():
     steps, projections, least, norm_bound, limit, tested_at, *rest = result._state["tally"]
     assert (steps, projections, least, tested_at) == (40, result.projections, result.residual, 32)
     assert 1 < norm_bound < 2 and limit > 2.0**100 and rest[0] > least and rest[1:] == [0] * 11
+
+
+def test_a_result_of_the_first_release_has_no_proof():
+    for name in ("nearest", "batch"):
+        _, result = pickle.loads((stored.FOLDER / "0.1.0" / f"result-{name}.pickle").read_bytes())
+        row = result[0] if name == "batch" else result
+        assert (row.normals, row.multipliers, row.clearance, row.infeasible) == (None, None, 0, False)

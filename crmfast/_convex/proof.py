@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crmfast._convex.problem import Duals, Problem
-from crmfast._runtime.kernel import Kernel
 from crmfast._util import doubled, matrices
 from crmfast._util.layout import safe_norm
 from crmfast._util.measures import upper_sum
@@ -46,13 +45,13 @@ class Proof(NamedTuple):
         return np.where(holds, found, 0.0)
 
 
-def _exact_cut(kernel: Kernel, p: Vector, y: Vector, x: Vector) -> tuple[Vector, float, float]:
+def _exact_cut(problem: Problem, i: int, p: Vector, y: Vector, x: Vector) -> tuple[Vector, float, float]:
     """A normal close to y, its error and its support. It comes from projecting a point far out along y."""
-    if kernel.inexact:  # a subgradient's halfspace holds the set wherever it is taken
+    if (kernel := problem.curved[i]).inexact:  # a subgradient's halfspace holds the set wherever it is taken
         return y, 16 * EPSILON * safe_norm(y), upper_sum(y * p)
     reach = 64 * max(safe_norm(p), safe_norm(x), kernel.size) or 1.0
     stretch = reach / safe_norm(y)
-    p = kernel.project(far := p + stretch * y)
+    p = problem.project(i, far := p + stretch * y)
     rel_error, abs_error = allowance(len(p), kernel.condition, kernel.size)
     blur = 4 * rel_error * reach + abs_error
     y, error = (far - p) / stretch, blur / stretch
@@ -83,7 +82,7 @@ class _Draft:
                 self.curved[i] = y
                 self.bounded.append(i)
             elif np.abs(y).max() > 1e-9:
-                self.curved[i], error, support = _exact_cut(problem.curved[i], p, y, x)
+                self.curved[i], error, support = _exact_cut(problem, i, p, y, x)
                 self.error, self.support = self.error + error, self.support + support
             self.sizes, self.weight = self.sizes + np.abs(self.curved[i]), self.weight + safe_norm(self.curved[i])
         self.rest = sum([*self.linear, *self.curved], zeros)

@@ -302,7 +302,7 @@ cdef inline void project_each_row(const Projector *family, const Space *s, const
 
 cdef inline double worst_share(const Projector *family, const Space *s, const double *x, double floor,
                                vec *work) noexcept nogil:
-    """The largest violation of a row, over `floor` plus the moduli of its terms. The entries of x lie W apart."""
+    """The largest violation of a row, over `floor` plus its terms, up to 10⁴ `floor`. Entries of x lie W apart."""
     cdef Family f = read(family, s, work)
     cdef bint is_dense = f.matrix.columns == NULL
     cdef double worst = 0.0, product, size, term
@@ -315,6 +315,7 @@ cdef inline double worst_share(const Projector *family, const Space *s, const do
             term = f.matrix.values[e] * x[(e - head if is_dense else <Py_ssize_t>f.matrix.columns[e]) * W]
             product, size = product + term, size + fabs(term)
         scale = 1.0 if is_dense else f.scales[i]
-        share = max(f.lower[i] - scale * product, scale * product - f.upper[i]) / (floor + scale * size)
+        violation = max(f.lower[i] - scale * product, scale * product - f.upper[i])
+        share = violation / min(floor + scale * size, 1e4 * floor)
         worst = share if share > worst else worst
     return worst

@@ -54,7 +54,7 @@ def project_each_row(family: Kernel, c: Vector, t: Vector, summed: Vector) -> tu
 
 
 def worst_share(family: Kernel, x: Vector, floor: float) -> Real:
-    """The largest violation of a row, over ``floor`` plus the moduli of its terms."""
+    """The largest violation of a row, over ``floor`` plus the moduli of its terms, up to 10⁴ ``floor``."""
     values, lower, upper, _, columns, starts, scales = family.args
     if values.ndim == 2:
         terms = (values[:, : x.size] * x).T
@@ -62,7 +62,8 @@ def worst_share(family: Kernel, x: Vector, floor: float) -> Real:
     else:
         rows, terms = np.repeat(np.arange(len(lower)), np.diff(starts)), values * x[columns]
         products, sizes = (scales * np.bincount(rows, part, len(lower)) for part in (terms, abs(terms)))
-    return np.fmax.reduce(np.maximum(lower - products, products - upper) / (floor + sizes), initial=0.0)
+    shares = np.maximum(lower - products, products - upper) / np.minimum(floor + sizes, 1e4 * floor)
+    return np.fmax.reduce(shares, initial=0.0)
 
 
 def project_slab(x: Vector, normal: Vector, lower: float, upper: float) -> Projection:

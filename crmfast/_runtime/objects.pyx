@@ -323,7 +323,8 @@ cdef class Plan:
         for i in range(count):
             decides &= self.sets[i].convex
         if decides or runner.kind == StepKind.DYKSTRA:  # a decision takes milliseconds, in which cheap steps go far
-            self.problem.patience, self.problem.pace = (64.0, 0.25) if self.problem.cost > 1e5 else (256.0, 0.85)
+            is_soon = self.problem.cost > 1e5 or runner.kind == StepKind.AUTO_BY_ROWS
+            self.problem.patience, self.problem.pace = (64.0, 0.25) if is_soon else (256.0, 0.85)
         return 0
 
     @property

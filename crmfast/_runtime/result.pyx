@@ -110,6 +110,9 @@ cdef class Result:
             self.evidence, self._explain = explain[0](*explain[1:]), None
         return self.evidence
 
+    def _charge(self, long long projections):
+        self.projections += projections
+
     def _convict(self, double clearance, evidence):
         """_convict($self, clearance, evidence)\n--\n\nThe sets are proven not to meet."""
         self.clearance, self.evidence, self.code = clearance, evidence, STALLED

@@ -10,7 +10,7 @@ from crmfast._runtime.result import SLOW_ROW, STATUSES
 from crmfast._solve import single
 from crmfast._solve.batch_result import Fields, Proofs, blank_proofs
 from crmfast._solve.plan import Posed
-from crmfast._solve.referee import Referee, is_rounding
+from crmfast._solve.referee import Referee, is_rounding, shares_proofs
 from crmfast._solve.second_look import review_rows
 from crmfast._util.matrices import STRETCH
 from crmfast._util.types import Array
@@ -42,7 +42,7 @@ def settle_rows(
         for field, value in zip(fields, (*values, result.iterate), strict=True):
             field[i] = value
         if referee.proof is not None:
-            others = rows[done:] if proofs is None else rows[:0]
+            others = rows[done:] if proofs is None and shares_proofs(sets) else rows[:0]
             found = in_pieces(partial(referee.proof.clearances, atol=atol, rtol=rtol), others)
             proven, proofs, evidence = np.r_[i, others[found > 0]], proofs or blank_proofs(len(x)), np.empty(1, object)
             evidence[0] = result._evidence

@@ -3,26 +3,28 @@
 The compiled loop, its batches and the reference all come here, and only if a run is slow or has failed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from crmfast._runtime.history import History, State
-from crmfast._runtime.objects import Plan
+from crmfast._runtime.objects import Plan, Set
 from crmfast._runtime.result import STATE_VERSION, Result
 from crmfast._solve.plan import Posed
 from crmfast._solve.second_look import measure_again, review, review_nearest
 from crmfast._util.layout import safe_norm
 from crmfast._util.sums import allowance, norms
 from crmfast._util.types import Array
+from crmfast.sets._custom import Custom
+from crmfast.sets._nesting import Composite, opened
 
 if TYPE_CHECKING:
     from crmfast._convex.problem import Problem
     from crmfast._convex.proof import Proof
 
 ATTEMPTS = 2  # at deciding while a run is slow; there is one more when it has stalled
-RUNAWAY = 1e5  # a point that is so many times longer than the run's gains no more tolerance by its length
+RUNAWAY = 1e4  # a point that is so many times longer than the run's gains no more tolerance by its length
 POLISH = 32  # steps from a point that was decided on
 
 
@@ -33,6 +35,11 @@ def is_rounding(plan: Plan, points: Array, residuals: Any) -> Array:
     with np.errstate(all="ignore"):
         found: Array = residuals <= 2 * (2 * rel_error * norms(points) + abs_error)
     return found
+
+
+def shares_proofs(sets: Sequence[Set]) -> bool:
+    """Whether one proof may serve a whole batch. Its projections then go uncounted, so none may be the caller's own."""
+    return not any(isinstance(entry, Custom) for entry in opened(sets, Composite))
 
 
 class Referee(Posed):
@@ -57,7 +64,7 @@ class Referee(Posed):
         from crmfast._convex import certificate, decide, explain, problem, proof
 
         self.problem = self.problem or problem.Problem(self.sets, layout, self.atol, self.rtol)
-        self.problem.residual, self.problem.projections = residual, 0
+        self.problem.residual = residual
         if self.x0 is None:
             self.problem.longest = RUNAWAY * (safe_norm(layout.flat(x)) + residual)
             found: Any = decide.common_point(self.problem, layout.flat(x))
@@ -69,8 +76,9 @@ class Referee(Posed):
             self.answer = self._polished(self.problem, found)
         elif found is not None:
             point, residual = certificate.certify(self.problem, x0, *found)
+            self.problem.projections += len(self.problem.sets)
             if residual <= self.problem.tolerance(point):
-                self.answer = Result(layout.points(point), residual, "converged", 0, len(self.problem.sets), x)
+                self.answer = Result(layout.points(point), residual, "converged", 0, 0, x)
                 self.answer._explain = explain.of_nearest, self.problem, found[1]
         return self.proof is not None or self.answer is not None
 
@@ -78,6 +86,7 @@ class Referee(Posed):
         """The run from this point, which has no referee, if it converges."""
         layout, limits = self.plan.layout, {"atol": self.atol, "rtol": self.rtol, "max_iter": POLISH}
         self._review(result := self.solve(Posed(self.plan, None), layout.points(point), **limits))
+        problem.projections += result.projections
         tolerance = problem.tolerance(point := layout.flat(result.x))
         if result.converged and result.residual > tolerance:
             return result if measure_again(self.sets, layout, point[None], tolerance, 0.0)[0] >= 0 else None
@@ -91,20 +100,21 @@ class Referee(Posed):
         """The result that the caller gets. A decision on a point counts as one more step."""
         if self.proof is None and self.answer is None:
             self._review(result)
-            if not (self.plan.patience and result.status in ("stalled", "diverged")):
-                return result
-            if not self._decide(result.x, result.residual):
-                return result
-        assert self.problem is not None
+            if self.plan.patience and result.status in ("stalled", "diverged"):
+                self._decide(result.x, result.residual)
+        if self.problem is None:
+            return result
+        if self.proof is None or not shares_proofs(self.sets):
+            result._charge(self.problem.projections)
         if self.proof is not None:
             from crmfast._convex import explain, proof
 
             clearance = proof.clearance_at(self.problem, self.proof, self.plan.layout.flat(result.x))
             result._convict(clearance, explain.of_proof(self.problem, self.proof))
+        if self.answer is None:
             return result
-        assert self.answer is not None
-        x, residual, steps, history = self.answer.x, self.answer.residual, result.iterations + 1, result.history
-        projections = result.projections + self.problem.projections + self.answer.projections
+        x, residual, history = self.answer.x, self.answer.residual, result.history
+        steps, projections = result.iterations + 1, result.projections
         if history is not None:
             columns = (history.iterates, x), (history.residuals, residual), (history.projections, projections)
             history = History(*(np.concatenate([column, [last]]) for column, last in columns))

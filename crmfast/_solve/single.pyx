@@ -44,12 +44,16 @@ cdef inline Method read_method(method):
     return found
 
 
+cdef inline bint is_referee(sets) noexcept:
+    return isinstance(sets, Posed) and type(sets) is not Posed
+
+
 cdef object referee_of(sets, Solver solver):
     """The referee that `sets` is or calls for, or None."""
     from crmfast._solve.referee import Referee
 
     cdef Posed posed = sets if isinstance(sets, Posed) else Posed(solver.plan, sets and as_sets(sets))
-    if posed.sets is None or isinstance(posed, Referee):
+    if posed.sets is None or is_referee(posed):
         return posed.sets and posed
     return Referee(solve, posed, solver.problem.atol, solver.problem.rtol)
 
@@ -63,8 +67,8 @@ cdef object consult(sets, Solver solver):
 
 
 cdef Result settle(sets, Solver solver, Result result, callback):
-    cdef bint has_failed = result.code == STALLED or result.code == DIVERGED
-    if result._doubt is None and not (has_failed and solver.problem.patience):
+    cdef bint is_open = result.code == STALLED or result.code == DIVERGED or is_referee(sets)
+    if result._doubt is None and not (solver.problem.patience and is_open):
         return result
     referee = referee_of(sets, solver)
     return result if referee is None else referee.settle(result, callback)
