@@ -4,12 +4,13 @@ import numpy as np
 
 from crmfast._convex import proof
 from crmfast._convex.certificate import is_nearest
-from crmfast._convex.problem import Duals, Problem
+from crmfast._convex.problem import RUNAWAY, Duals, Problem
 from crmfast._convex.proof import Proof
 from crmfast._polyhedra import interior
 from crmfast._polyhedra.found import Found
 from crmfast._polyhedra.projection import project_with_duals
 from crmfast._polyhedra.rows import shortfall
+from crmfast._util.layout import safe_norm
 from crmfast._util.types import Vector
 
 BUDGET = 1e7  # operations of the active-set method
@@ -29,8 +30,15 @@ class Linear:
         return project_with_duals(self.rows, self.low, self.high, x, min(BUDGET, self.rows.memory.budget))
 
     def _accepts(self, point: Vector) -> bool:
-        gaps = shortfall(self.rows.times(point), self.rows.lower, self.rows.upper)
-        return bool(np.abs(gaps).max() <= self.problem.tolerance(point))
+        """Where the point has run far away, each row is also held to the size of its own terms."""
+        problem, rows = self.problem, self.rows
+        gaps = np.abs(shortfall(rows.times(point), rows.lower, rows.upper))
+        if not gaps.max() <= problem.tolerance(point):
+            return False
+        if safe_norm(point) <= problem.longest:
+            return True
+        terms = problem.residual + rows.scales * (abs(rows.matrix) @ np.abs(point))
+        return bool((gaps <= problem.atol + problem.rtol * RUNAWAY * terms).all())
 
     def _proves(self, weights: Vector) -> bool:
         idle = [(self.x, np.zeros_like(self.x))] * len(self.problem.curved)

@@ -10,6 +10,8 @@ from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.types import Vector
 from crmfast.sets._nesting import members_of
 
+RUNAWAY = 1e4  # a point that is so many times longer than the run's gains no more tolerance by its length
+
 
 class Duals(NamedTuple):
     """An outward normal of each set. Points and normals are flat."""

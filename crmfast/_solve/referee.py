@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from crmfast._convex.proof import Proof
 
 ATTEMPTS = 2  # at deciding while a run is slow; there is one more when it has stalled
-RUNAWAY = 1e4  # a point that is so many times longer than the run's gains no more tolerance by its length
 POLISH = 32  # steps from a point that was decided on
 
 
@@ -66,7 +65,7 @@ class Referee(Posed):
         self.problem = self.problem or problem.Problem(self.sets, layout, self.atol, self.rtol)
         self.problem.residual = residual
         if self.x0 is None:
-            self.problem.longest = RUNAWAY * (safe_norm(layout.flat(x)) + residual)
+            self.problem.longest = problem.RUNAWAY * (safe_norm(layout.flat(x)) + residual)
             found: Any = decide.common_point(self.problem, layout.flat(x))
         else:
             found = decide.nearest_point(self.problem, x0 := layout.flat(self.x0), layout.flat(x))
