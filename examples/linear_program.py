@@ -1,10 +1,11 @@
 """Find a feasible point of linear programs in MPS files: L <= Ax <= U and l <= x <= u. The objective is ignored.
 
     python examples/linear_program.py afiro.mps israel.mps
-    python examples/linear_program.py --form polyhedron afiro.mps
+    python examples/linear_program.py --form slack afiro.mps
 
-It needs highspy, the extra "lp", to read the files. The exit status is 0 if every file got a point that violates
-nothing by more than 1e-6 in the file's own units, 1 if one did not, and 2 if one could not be read, or not
+For a file that is proven infeasible, it lists the rows and bounds in conflict. It needs highspy, the extra "lp", to
+read the files, and keeps the matrix sparse if SciPy is installed. The exit status is 0 if every file got a point that
+violates nothing by more than 1e-6 in the file's own units, 1 if one did not, and 2 if one could not be read, or not
 all of it. Bounds of 1e30 or more count as infinite.
 """
 
@@ -16,8 +17,10 @@ import re
 import sys
 import tempfile
 import zlib
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,12 +34,14 @@ HARMLESS = re.compile("inconsistent bounds|with spaces|fixed format|Hessian|cost
 
 
 class Constraints(NamedTuple):
-    matrix: np.ndarray
+    matrix: Any
     row_lower: np.ndarray
     row_upper: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     is_relaxed: bool = False  # the file has integer variables
+    row_names: Sequence[str] = ()
+    column_names: Sequence[str] = ()
 
     def violation(self, x: np.ndarray) -> float:
         rows = self.matrix @ x
@@ -77,7 +82,18 @@ def check_mps(text: str, is_fixed: bool) -> None:
         raise ValueError("it has a column named like a right-hand side, but no line RHS to begin that section")
 
 
-def read(path: Path) -> Constraints:
+def assemble(values: Any, rows: Any, columns: Any, shape: tuple[int, int], sparse: bool) -> Any:
+    if sparse:
+        with suppress(ImportError):
+            from scipy.sparse import csr_array
+
+            return csr_array((values, (rows, columns)), shape=shape, dtype=float)
+    matrix = np.zeros(shape)
+    matrix[rows, columns] = values
+    return matrix
+
+
+def read(path: Path, sparse: bool = False) -> Constraints:
     import highspy
 
     if not path.is_file():
@@ -108,10 +124,9 @@ def read(path: Path) -> Constraints:
     for note in notes:
         print(f"{path}: {note}", file=sys.stderr)
     columns = np.repeat(np.arange(lp.num_col_), np.diff(lp.a_matrix_.start_))
-    matrix = np.zeros((lp.num_row_, lp.num_col_))
-    matrix[lp.a_matrix_.index_, columns] = lp.a_matrix_.value_
+    matrix = assemble(lp.a_matrix_.value_, lp.a_matrix_.index_, columns, (lp.num_row_, lp.num_col_), sparse)
     bounds = map(np.array, (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_))
-    return Constraints(matrix, *bounds, is_relaxed)
+    return Constraints(matrix, *bounds, is_relaxed, lp.row_names_, lp.col_names_)
 
 
 def by_slack(lp: Constraints, max_iter: int) -> tuple[np.ndarray, cf.Result]:
@@ -128,18 +143,35 @@ def by_slack(lp: Constraints, max_iter: int) -> tuple[np.ndarray, cf.Result]:
 
 
 def by_polyhedron(lp: Constraints, max_iter: int) -> tuple[np.ndarray, cf.Result]:
-    """The constraints as they stand. The default method turns to the slack form by itself when it needs to."""
+    """The constraints as they stand."""
     sets = [cf.Polyhedron(lp.matrix, lp.row_lower, lp.row_upper), cf.Box(lp.lower, lp.upper)]
     result = cf.solve(sets, np.zeros(lp.matrix.shape[1]), max_iter=max_iter)
     return result.x, result
 
 
-FORMS = {"slack": by_slack, "polyhedron": by_polyhedron}
+FORMS = {"polyhedron": by_polyhedron, "slack": by_slack}
+
+
+def conflict(lp: Constraints, form: str, result: cf.Result) -> list[str]:
+    """The sides of rows and the bounds that a proof uses. A positive number stands for an upper one."""
+    if form == "polyhedron":
+        of_rows, of_columns = result.multipliers[0], result.normals[1]
+    else:
+        of_columns, of_rows = np.split(result.normals[0], [len(lp.lower)])
+    kinds = (
+        ("row", lp.row_names, of_rows, lp.row_lower, lp.row_upper),
+        ("bound", lp.column_names, of_columns, lp.lower, lp.upper),
+    )
+    return [
+        f"{kind} {names[i] if names else i} " + (f"<= {upper[i]:.15g}" if signs[i] > 0 else f">= {lower[i]:.15g}")
+        for kind, names, signs, lower, upper in kinds
+        for i in np.flatnonzero(signs)
+    ]
 
 
 def report(path: Path, form: str, max_iter: int) -> int:
     try:
-        lp = read(path)
+        lp = read(path, sparse=form == "polyhedron")
     except (OSError, ValueError, EOFError, MemoryError, zlib.error) as error:
         print(f"{path}: cannot be read: {error}", file=sys.stderr)
         return 2
@@ -151,18 +183,21 @@ def report(path: Path, form: str, max_iter: int) -> int:
     violation = lp.violation(x)
     found = result.converged and violation <= ALLOWED
     success = "feasible point found" + (" for the continuous relaxation" if lp.is_relaxed else "")
+    failure = "FAILED, no point found" + (": proven infeasible" if result.infeasible else "")
     print(
-        f"{path.stem}: {success if found else 'FAILED, no point found'}; "
+        f"{path.stem}: {success if found else failure}; "
         f"{lp.matrix.shape[0]} x {lp.matrix.shape[1]}, {result.status} after {result.iterations} steps, "
         f"largest violation {violation:.1e}"
     )
+    if result.infeasible:
+        print("  These cannot all hold:", *conflict(lp, form, result), sep="\n    ")
     return 0 if found else 1
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="an MPS file")
-    parser.add_argument("--form", choices=FORMS, default="slack", help="how to pose the problem as sets")
+    parser.add_argument("--form", choices=FORMS, default="polyhedron", help="how to pose the problem as sets")
     parser.add_argument("--max-iter", type=int, default=10_000, help="the most steps for each file")
     arguments = parser.parse_args()
     if arguments.max_iter < 0:

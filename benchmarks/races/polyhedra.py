@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import crmfast as cf
+from benchmarks.netlib import highs_on
 from benchmarks.races import Entrants, Race, Unavailable
 from examples import linear_program
 
@@ -81,25 +82,13 @@ def netlib(name: str) -> Entrants:
     """From the constraints in memory to a point, set-up included. Each entrant returns its largest violation."""
     path = Path(os.environ.get("CRMFAST_DATA", "data"), "netlib", f"{name}.mps")
     try:
-        import highspy
-        from scipy.sparse import csr_array
-
-        lp = linear_program.read(path)
+        lp, by_highs = linear_program.read(path, sparse=True), highs_on(path)
     except (ImportError, OSError) as error:
-        raise Unavailable(f"needs highspy, scipy and {path}") from error
-    lp = lp._replace(matrix=csr_array(lp.matrix))
-    highs = highspy.Highs()
-    highs.silent()
-    highs.readModel(str(path))
-    model = highs.getLp()
-    model.col_cost_ = np.zeros(model.num_col_)
-
-    def by_highs() -> float:
-        highs.passModel(model)
-        highs.run()
-        return lp.violation(np.array(highs.getSolution().col_value))
-
-    return {"crmfast": lambda: lp.violation(linear_program.by_polyhedron(lp, 10_000)[0]), "HiGHS": by_highs}
+        raise Unavailable(f"needs highspy and {path}") from error
+    return {
+        "crmfast": lambda: lp.violation(linear_program.by_polyhedron(lp, 10_000)[0]),
+        "HiGHS": lambda: lp.violation(by_highs()),
+    }
 
 
 def memory() -> list[tuple[str, float]]:
