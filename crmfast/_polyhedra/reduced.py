@@ -64,7 +64,7 @@ class Reduced:
         is_bounded = np.isfinite(sides)
         rest, terms = np.where(is_bounded[self.m :], 0, normal), weights * np.where(is_bounded, sides, 0)
         gap = rest @ self.start - terms.sum() - 1e-13 * np.abs(terms).sum()
-        return float(gap / (np.linalg.norm(rest * scales) + 1e-16 * np.sqrt(y @ y)))
+        return float(gap / (np.linalg.norm(rest * scales) + 1e-30 * np.sqrt(y @ y)))
 
     def point(self, u: Vector) -> Vector:
         """In the caller's terms, as are the `weights`."""
