@@ -38,9 +38,42 @@ def test_feasible_netlib_problems_are_solved(form):
 
 
 @pytest.mark.parametrize("form", ["slack", "polyhedron"])
-def test_infeasible_netlib_problems_are_no_success(form):
+def test_infeasible_netlib_problems_are_proven_so(form):
     done = run("--form", form, *(data_folder("netlib") / f"{name}.mps" for name in INFEASIBLE))
-    assert done.returncode == 1 and re.findall(r"(\w+): FAILED, no point found", done.stdout) == INFEASIBLE
+    assert done.returncode == 1 and re.findall(r"(\w+): FAILED, no point found: proven", done.stdout) == INFEASIBLE
+
+
+@pytest.mark.parametrize("form", ["slack", "polyhedron"])
+@pytest.mark.parametrize(
+    ("high", "bounds", "conflict"),
+    [
+        (2, "", ["row low >= 3", "row high <= 2"]),
+        (4, "BOUNDS\n UP b x 0.5\n UP b y 1\n", ["row low >= 3", "bound x <= 0.5", "bound y <= 1"]),
+    ],
+)
+def test_the_conflict_is_listed_by_name(tmp_path, form, high, bounds, conflict):
+    (tmp_path / "tiny.mps").write_text(TINY.format(high).replace("ENDATA", bounds + "ENDATA"))
+    done = run("--form", form, tmp_path / "tiny.mps")
+    assert done.returncode == 1 and [line.strip() for line in done.stdout.splitlines()[2:]] == conflict
+
+
+def test_a_run_that_is_cut_short_claims_no_proof(tmp_path):
+    (tmp_path / "tiny.mps").write_text(TINY.format(4))
+    done = run("--max-iter", 0, tmp_path / "tiny.mps")
+    assert done.returncode == 1 and "no point found" in done.stdout and "proven" not in done.stdout
+
+
+def test_scipy_is_not_needed(tmp_path):
+    (tmp_path / "tiny.mps").write_text(TINY.format(2))
+    code = "import sys; sys.modules['scipy'] = None; from examples.linear_program import main; main()"
+    assert "proven infeasible" in run_python("-c", code, tmp_path / "tiny.mps")
+
+
+def test_the_table_of_times_has_a_line_for_each_file(tmp_path):
+    for name, high in (("feasible", 4), ("infeasible", 2)):
+        (tmp_path / f"{name}.mps").write_text(TINY.format(high))
+    table = run_python("-m", "benchmarks.netlib", "--runs", 1, tmp_path)
+    assert re.search(r"\| feasible .* a point.*\n\| infeasible .* a proof, 2 rows", table)
 
 
 @pytest.mark.parametrize(("high", "code", "words"), [(4, 0, "feasible point found"), (2, 1, "no point found")])
