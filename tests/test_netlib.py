@@ -7,6 +7,7 @@ from numpy.linalg import norm
 import crmfast as cf
 from examples import linear_program
 from tests.helpers import data_folder
+from tests.test_interior import Posed
 
 pytest.importorskip("highspy")
 pytestmark = pytest.mark.slow
@@ -14,7 +15,12 @@ pytestmark = pytest.mark.slow
 FEASIBLE = """25fv47 agg bnl1 boeing2 bore3d capri czprob d2q06c degen2 fffff800 ganges gfrd-pnc greenbea perold pilot4
 scfxm3 ship08l sierra"""
 INFEASIBLE = "bgdbg1 bgetam box1 ceria3d cplex1 ex72a gran itest2 klein1 klein2 mondou2 pang pilot4i qual reactor"
-STORAGE = pytest.mark.parametrize("sparse", [True, False], ids=["sparse", "dense"])
+LARGE = "cplex1", "d2q06c", "gran", "greenbea"  # as dense matrices they take seconds
+
+
+def with_storage(names):
+    cases = [(name, sparse) for name in names.split() for sparse in (True, False) if sparse or name not in LARGE]
+    return pytest.mark.parametrize(("name", "sparse"), cases)
 
 
 def read(folder, name, sparse):
@@ -28,16 +34,14 @@ def supports(lp, result):
     return weights[weights != 0] @ sides[weights != 0]
 
 
-@STORAGE
-@pytest.mark.parametrize("name", FEASIBLE.split())
+@with_storage(FEASIBLE)
 def test_a_feasible_problem_gets_a_point(name, sparse):
     lp = read("netlib-hard", name, sparse)
     x, result = linear_program.by_polyhedron(lp, 10_000)
     assert result.converged and lp.violation(x) <= 1e-6
 
 
-@STORAGE
-@pytest.mark.parametrize("name", INFEASIBLE.split())
+@with_storage(INFEASIBLE)
 def test_an_infeasible_problem_gets_a_proof_that_the_caller_can_check(name, sparse):
     lp = read("netlib-infeasible", name, sparse)
     x, result = linear_program.by_polyhedron(lp, 10_000)
@@ -48,11 +52,9 @@ def test_an_infeasible_problem_gets_a_proof_that_the_caller_can_check(name, spar
     assert gap > 1e8 * norm(of_rows + of_box) * (norm(x) + result.residual)
 
 
-@pytest.mark.parametrize("name", ["25fv47", "bnl1", "boeing2", "degen2", "ship08l"])
-def test_the_nearest_point_comes_with_its_normals(name):
+@pytest.mark.parametrize("name", FEASIBLE.split())
+def test_a_feasible_problem_gets_its_nearest_point(name):
     lp = read("netlib-hard", name, True)
-    sets = [cf.Polyhedron(lp.matrix, lp.row_lower, lp.row_upper), cf.Box(lp.lower, lp.upper)]
-    result = cf.nearest(sets, np.zeros(len(lp.lower)))
-    assert result.converged and lp.violation(result.x) <= 1e-6
-    # By duality, no point is nearer to 0 than this.
-    assert -supports(lp, result) / norm(sum(result.normals)) >= (1 - 1e-8) * norm(result.x)
+    posed = Posed(*lp[:5], np.zeros(len(lp.lower)))
+    result = cf.nearest(posed.problem.sets, posed.x)
+    assert result.converged and norm(result.x - posed.projection()) <= 1e-8 * norm(result.x)

@@ -1,4 +1,4 @@
-"""Mehrotra's predictor-corrector steps along the primal-dual central path (SIAM J. Optim. 2, 1992).
+"""Mehrotra's predictor-corrector steps along the primal-dual central path.
 
 Each side has a slack s > 0 and a multiplier z > 0, and the path is where all products s z are equal.
 """

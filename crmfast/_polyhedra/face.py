@@ -7,14 +7,14 @@ from crmfast._polyhedra.reduced import Reduced
 from crmfast._util.sums import EPSILON
 from crmfast._util.types import Array, Vector
 
-RIGID = 1e60
+RIGID = 1e60  # on the diagonal, this takes a row or an entry out of the equations
 GUESSES = 6
 
 
 def _onto_face(system: Reduced, sides: Array, u: Vector, y: Vector) -> tuple[Vector, Vector, Vector] | None:
     """The projection on the face where each value with a side of 1 or -1 is at its upper or its lower bound.
 
-    It returns the values, their multipliers and the rounding of both. The proximal method of multipliers keeps those of
+    It returns the values, their multipliers and their rounding. The proximal method of multipliers keeps those of
     dependent rows near y, whose signs are right.
     """
     m, equations, is_held = system.m, system.equations, sides != 0

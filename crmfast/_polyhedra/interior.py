@@ -17,14 +17,15 @@ from crmfast._util.types import Vector
 Check = Callable[[Vector], bool]
 
 MOST_STEPS = 150
-PASSABLE = 1e3
+PASSABLE = 1e3  # times a row's rounding
 PATIENCE = 5  # steps that may pass without a better answer, once there is a passable one
 FAR = 5e7  # half of what a proof's clearance must be, in units of the start's norm and violation
 
 
 def _excess(system: Reduced, u: Vector, violations: Vector) -> float:
-    """The largest violation, in units of its row's own rounding. Unlike norm(u), that cannot hide one."""
+    """The largest violation, in units of its row's own rounding, as far as that is not due to u having run off."""
     terms = system.equations.terms(np.concatenate([np.zeros(system.m), u]))[: system.m]
+    terms = np.minimum(terms, 1e10 + 1e3 * np.linalg.norm(system.start))
     return float((violations / (2 * EPSILON * terms + min(1e-12 / system.unit, 1e-6))).max())
 
 
@@ -67,8 +68,9 @@ class _Search:
         yield from self._follow(1.0, np.ones(system.m))
         if self.least > PASSABLE:
             yield from self._follow(*_balanced(system))
-        is_near = np.linalg.norm(self.best) < 1e3 * self.far / FAR
-        if is_near or self.least < 1e6:
+        # The tolerance grows with the norm, so a point that is long must not be left to that alone.
+        is_near = np.linalg.norm(self.best) < 1e3 * (np.linalg.norm(system.start) + 1)
+        if is_near or self.least < 10 * PASSABLE:
             yield Found(system.point(self.best), None, None)
         if self.rough is not None:
             yield Found(None, system.weights(self.rough), None)
@@ -106,6 +108,7 @@ class _Search:
 
 
 def _projection(system: Reduced, distance: float) -> tuple[Vector, Vector] | None:
+    """What `face.polish` returns, for a system that has a point within this distance in each entry."""
     path, due, tries = Path(system, distance), 1e-8, 0
     for _ in range(MOST_STEPS):
         path.advance(path.predict())
