@@ -24,7 +24,8 @@ LAYOUT = [
 ]
 LINES = {name: line for line, names in enumerate(LAYOUT) for name in names}
 # SciPy's LinearConstraint may be a part of a Product, and is read as a Polyhedron, whose slack form is a product.
-CYCLE = ("sets/_reading.py", "_polyhedra")
+# The error of an empty Polyhedron holds a proof, which is made as for any convex sets.
+CYCLES = [("sets/_reading.py", "_polyhedra"), ("_polyhedra/polyhedron.py", "_convex")]
 IMPORT = re.compile(r"^ *(?:from crmfast([.\w]*) (c?import) (\([^)]*\)|.*)|c?import crmfast([.\w]*))", re.MULTILINE)
 SOURCES = sorted(path for path in PACKAGE.rglob("*.p[yx]*") if path.suffix in (".py", ".pyi", ".pyx", ".pxd"))
 
@@ -37,7 +38,7 @@ def upward_imports(name, text):
         path = (module or plain).split(".")[1:2]
         for part in path or re.findall(r"\w+", re.sub(r" as \w+|#.*", "", names)) or ["__init__"]:
             part = "_core.pxd" if (part, verb) == ("_core", "cimport") else part if part in LINES else "__init__"
-            if LINES[part] > own and (name, part) != CYCLE:
+            if LINES[part] > own and (name, part) not in CYCLES:
                 found.add(part)
     return found
 

@@ -40,6 +40,7 @@ ctypedef struct Dual:
     Py_ssize_t *candidate
     double *found
     double entries, start, size, noise, lenience, spent, unheeded, budget
+    double peak  # the largest weight so far
     double width, granted, doubts  # what all rows are widened by; the noise at that time; doubtful exchanges since
     bint stale  # `basis.move` is out of date
 
@@ -128,7 +129,14 @@ cdef inline double blocked(const Dual *a, Py_ssize_t count, double floor, double
 cdef inline void move_weights(Dual *a, Py_ssize_t count, double step) noexcept nogil:
     for c in range(count):
         weight = a.weights[c] + step * a.shares[c]
-        a.weights[c] = 0.0 if a.sides[c] * weight < 0.0 else weight
+        a.weights[c], a.peak = 0.0 if a.sides[c] * weight < 0.0 else weight, max(a.peak, fabs(weight))
+
+
+cdef inline double scale_of(const Dual *a, Py_ssize_t count) noexcept nogil:
+    cdef double heaviest = 0.0
+    for c in range(count):
+        heaviest = max(heaviest, fabs(a.weights[c]))
+    return a.start + a.size + heaviest
 
 
 cdef inline void find_rates(Dual *a, Py_ssize_t count, double floor) noexcept nogil:
@@ -227,7 +235,7 @@ cdef inline int exchange(Dual *a, double spread) except -1 nogil:
     """The next listed row is the `shares` of those in the basis. Shift weight until a row or a bound gives way."""
     cdef Basis *b = &a.basis
     cdef Py_ssize_t p = b.rank, at = -1
-    cdef double doubt = (512.0 * EPSILON * (a.start + a.size) + 2.0 * a.noise) * spread, drift = 0.0, heaviest = 0.0
+    cdef double doubt = (512.0 * EPSILON * (a.start + a.size) + 2.0 * a.noise) * spread, drift = 0.0
     cdef bint is_unclear
     measure(a, p, p + 1)
     missed = a.found[0]
@@ -254,9 +262,7 @@ cdef inline int exchange(Dual *a, double spread) except -1 nogil:
             step, at = a.path.below, -2  # from there the slope that is left can be measured
         if slope > doubt and step == INFINITY:
             return EMPTY
-        for c in range(p + 1 if slope <= doubt else 0):
-            heaviest = max(heaviest, fabs(a.weights[c]))
-        longest = (1e3 if slope <= a.noise * spread else 1e10) * (a.start + a.size + heaviest)
+        longest = (1e3 if slope <= a.noise * spread else 1e10) * scale_of(a, p + 1)
         if slope <= doubt and (not step <= longest or a.doubts > p + 8):
             if a.weights[p] == 0.0:
                 drop(a, p)
@@ -294,6 +300,13 @@ cdef inline int take_in(Dual *a) except -1 nogil:
     return GOING
 
 
+cdef inline void begin(Dual *a, const vec *z) noexcept nogil:
+    if a.path.low == NULL:
+        copy(a.s, z, a.path.x)
+    else:
+        begin_at(&a.path, z)
+
+
 cdef inline int by_active_set(Dual *a) except -1 nogil:
     cdef Basis *b = &a.basis
     cdef Py_ssize_t steps = 0, period = 200 + a.rows.m + 20 * min(a.rows.m, a.s.n)
@@ -323,6 +336,19 @@ cdef inline int by_active_set(Dual *a) except -1 nogil:
     return status
 
 
+cdef inline double stretch(const Dual *a, const double *z, Py_ssize_t i, double step) noexcept nogil:
+    """How much longer a step on row i may be, since it does not move the entries that bounds hold."""
+    cdef const Compressed *matrix = &a.rows.matrix
+    cdef double moving = 0.0, most = 1e6
+    for e in range(matrix.starts[i], matrix.starts[i + 1]):
+        j, value = matrix.columns[e], matrix.values[e] * a.rows.scales[i]
+        push = z[j] - (<const double *>a.path.x)[j]
+        room = push / (step * value)
+        moving += value * value if push == 0.0 else 0.0
+        most = room if 0.0 < room < most else most
+    return max(min(most, 1.0 / moving), 1.0)
+
+
 cdef inline double sweep(Dual *a, double *z, double relax, bint among_all, bint is_bounded) noexcept nogil:
     """Hildreth's step on each row or each candidate, whose weights are in `found`. Return the longest."""
     cdef Compressed matrix = a.rows.matrix
@@ -336,9 +362,14 @@ cdef inline double sweep(Dual *a, double *z, double relax, bint among_all, bint 
         row_product(&matrix, i, x, product)
         scale, weight = a.rows.scales[i], weights[i]
         reached = product[0] * scale
-        step = min(max(relax * (reached - a.rows.upper[i]), -weight), relax * (reached - a.rows.lower[i]))
-        if not among_all or step != 0.0:
-            weights[i], longest, step = weight + step, max(longest, fabs(step)), step * scale
+        above, below = relax * (reached - a.rows.upper[i]), relax * (reached - a.rows.lower[i])
+        step = min(max(above, -weight), below)
+        if not (among_all or is_bounded) or step != 0.0:
+            longest = max(longest, fabs(step))
+            if is_bounded:
+                factor = stretch(a, z, i, step)
+                step = min(max(factor * above, -weight), factor * below)
+            weights[i], step = weight + step, step * scale
             for e in range(matrix.starts[i], matrix.starts[i + 1]):
                 j = matrix.columns[e]
                 if is_bounded:
@@ -358,7 +389,7 @@ cdef inline int by_sweeps(Dual *a, const vec *x0) except -1 nogil:
     cdef double *z = <double *>a.path.rate
     cdef bint is_bounded = a.path.low != NULL
     cdef double relax = 1.0, halfway = 0.0, rounds = 0.0, longest, rank
-    cdef double row_cost = 12.0 * a.entries / a.rows.m + 20.0
+    cdef double row_cost = (40.0 if is_bounded else 16.0) * a.entries / a.rows.m + 20.0
     cdef int status = UNSETTLED
     copy(a.s, x0, a.path.rate)
     memset(a.found, 0, a.rows.m * sizeof(double))
@@ -417,7 +448,7 @@ cdef inline void lay_out(Dual *a, const Projector *self, const Space *s, vec *x,
     if a.rows.matrix.columns != NULL:
         a.basis.most = min(a.basis.most, max(ROOM // s.hi, 4))
     a.count = a.candidates = a.crowd = 0
-    a.spent = a.unheeded = a.width = a.doubts = 0.0
+    a.spent = a.unheeded = a.width = a.doubts = a.peak = 0.0
     a.lenience, a.stale = 1.0, False
 
 
@@ -426,14 +457,19 @@ cdef inline int settle(Dual *a, const vec *x0) except -1 nogil:
     cdef int status = GOING
     norm(a.s, x0, start)
     a.start = start[0]
-    if a.path.low == NULL:
-        copy(a.s, x0, a.path.x)
-    else:
-        begin_at(&a.path, x0)
+    begin(a, x0)
     if a.rows.matrix.columns != NULL:
         status = by_sweeps(a, x0)
     try:
-        return by_active_set(a) if status == GOING else status
+        status = by_active_set(a) if status == GOING else status
+        for _ in range(2):
+            if status == FOUND and a.peak > 256.0 * scale_of(a, a.count):
+                combine(&a.rows, a.s, a.listed, a.count, a.weights, a.rest)
+                add(a.s, x0, -1.0, a.rest, a.rest)
+                begin(a, a.rest)
+                a.basis.rank, a.peak, a.stale = 0, 0.0, True
+                status = by_active_set(a)
+        return status
     finally:
         free(a.basis.memory)
 

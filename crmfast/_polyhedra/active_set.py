@@ -15,7 +15,7 @@ import numpy as np
 from crmfast._polyhedra.clipped_path import Path
 from crmfast._polyhedra.row_basis import Basis
 from crmfast._polyhedra.rows import Table
-from crmfast._util.sums import EPSILON, RUN, deliver, norm, total
+from crmfast._util.sums import EPSILON, RUN, deliver, in_turn, norm, total
 from crmfast._util.types import Projection, Real, Vector
 
 FOUND, EMPTY, UNSETTLED, GOING = range(4)
@@ -38,7 +38,7 @@ class Dual:
             self.most = min(self.most, max(ROOM // (-(-rows.n // 8) * 8), 4))
         self.listed, self.candidates, self.crowd = np.zeros(0, np.intp), np.zeros(0, np.intp), 0
         self.weights, self.sides, self.levels, self.shares = np.zeros((4, 0))
-        self.lenience, self.width, self.doubts, self.stale = 1.0, 0.0, 0, False
+        self.lenience, self.width, self.doubts, self.peak, self.stale = 1.0, 0.0, 0, 0.0, False
 
     def gauge(self) -> bool:
         """Set the noise of a product with x, and return whether all is finite. Lenience grows to end any cycle."""
@@ -84,6 +84,9 @@ class Dual:
         found: Vector = self.rows.products(self.listed[head:tail], self.path.x) - self.levels[head:tail]
         return found
 
+    def scale(self, count: int) -> Real:
+        return self.start + self.size + abs(self.weights[:count]).max(initial=0)
+
     def blocked(self, floor: Real, cap: Real) -> tuple[Real, int]:
         """The step, up to the cap, at which the first weight comes to 0, and which that is."""
         count = len(self.shares)
@@ -101,6 +104,7 @@ class Dual:
         basis, count, was_free = self.basis, len(self.shares), self.path.free
         weights = self.weights[:count] + step * self.shares
         self.weights[:count] = np.where(self.sides[:count] * weights < 0, 0, weights)
+        self.peak = abs(weights).max(initial=self.peak)
         if at >= 0:
             self.drop(at)
         if not (self.is_bounded and self.path.follow(step, self.noise / 4)):
@@ -167,8 +171,7 @@ class Dual:
                 step, at = self.path.below, A_BOUND  # from there the slope that is left can be measured
             if slope > doubt and step == np.inf:
                 return EMPTY
-            scale = self.start + self.size + abs(self.weights[: p + 1]).max()
-            longest = (1e3 if slope <= self.noise * spread else 1e10) * scale
+            longest = (1e3 if slope <= self.noise * spread else 1e10) * self.scale(p + 1)
             if slope <= doubt and (not step <= longest or self.doubts > p + 8):
                 if weight == 0:
                     self.drop(p)
@@ -217,6 +220,11 @@ class Dual:
             self.spent += (8.0 * rank + (40.0 if self.is_bounded else 10.0)) * n + 1000
         return status
 
+    def stretch(self, pushes: Vector, row: Vector, step: Real) -> Real:
+        """How much longer a step on a row may be, since it does not move the entries that bounds hold."""
+        rooms, moving = pushes / (step * row), in_turn(np.where(pushes == 0, row * row, 0))
+        return max(min(rooms[rooms > 0].min(initial=1e6), 1 / moving), 1.0)
+
     def sweep(self, z: Vector, weights: Vector, relax: float, some: Any) -> Real:
         """Hildreth's step on each of some rows. Return the longest."""
         rows, path, longest = self.rows, self.path, 0.0
@@ -225,8 +233,13 @@ class Dual:
             values, places = rows.values[starts[i] : starts[i + 1]], columns[starts[i] : starts[i + 1]]
             is_short = 0 < len(values) <= RUN
             reached = (values * path.x[places]).cumsum()[-1] * scales[i] if is_short else rows.products([i], path.x)[0]
-            if step := min(max(relax * (reached - rows.upper[i]), -weights[i]), relax * (reached - rows.lower[i])):
-                weights[i], longest = weights[i] + step, max(longest, abs(step))
+            above, below = relax * (reached - rows.upper[i]), relax * (reached - rows.lower[i])
+            if step := min(max(above, -weights[i]), below):
+                longest = max(longest, abs(step))
+                if self.is_bounded:
+                    factor = self.stretch(z[places] - path.x[places], values * scales[i], step)
+                    step = min(max(factor * above, -weights[i]), factor * below)
+                weights[i] += step
                 z[places] -= step * scales[i] * values
                 path.x[places] = np.minimum(np.maximum(z[places], path.low[places]), path.high[places])
         return longest
@@ -234,7 +247,8 @@ class Dual:
     def by_sweeps(self) -> int:
         """It is GOING once the sweeps have cost as much as a basis would. Their rows are left listed."""
         rows, z, weights = self.rows, self.x0.copy(), np.zeros(self.rows.m)
-        status, relax, halfway, rounds, row_cost = UNSETTLED, 1.0, 0.0, 0, 12.0 * rows.entries / rows.m + 20
+        status, relax, halfway, rounds = UNSETTLED, 1.0, 0.0, 0
+        row_cost = (40.0 if self.is_bounded else 16.0) * rows.entries / rows.m + 20
         while True:
             longest, some = self.sweep(z, weights, relax, range(rows.m)), np.flatnonzero(weights)
             self.spent, rank = self.spent + (row_cost * rows.m + rows.n), min(len(some), rows.n)
@@ -259,13 +273,24 @@ class Dual:
         self.path, self.stale, self.budget = Path(self.path.low, self.path.high, z), len(some) > 0, 2 * self.budget
         return status
 
+    def settle(self) -> int:
+        """Weights that have been far larger on the way leave their rounding in x, which is then formed anew."""
+        status = self.by_sweeps() if self.rows.is_sparse else GOING
+        status = self.by_active_set() if status == GOING else status
+        for _ in range(2):
+            if status == FOUND and self.peak > 256 * self.scale(len(self.listed)):
+                self.path = Path(self.path.low, self.path.high, self.x0 - self.rows.combine(self.listed, self.weights))
+                self.peak, self.stale = 0.0, True
+                self.basis.keep(0)
+                status = self.by_active_set()
+        return status
+
 
 def project_polyhedron(x: Vector, *arguments: Any) -> Projection:
     *table, low, high, budget, _, rescue = arguments
     with np.errstate(all="ignore"):
         dual = Dual(Table(x.size, *table), x, low, high, budget)
-        status = dual.by_sweeps() if dual.rows.is_sparse else GOING
-        if (status := dual.by_active_set() if status == GOING else status) == FOUND:
+        if (status := dual.settle()) == FOUND:
             return deliver(x, dual.path.x)
         if not (rescue and dual.start < np.inf):
             return deliver(x, np.full(x.size, np.nan))

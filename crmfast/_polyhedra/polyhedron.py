@@ -12,18 +12,21 @@ from crmfast._util.types import Array, Vector
 from crmfast.sets._affine import transposed
 from crmfast.sets._constructors import Inequalities
 
-EMPTY = "the polyhedron is empty: no x has lower <= matrix @ x <= upper, so nothing can be projected on it"
 UNSETTLED = (
     "the projection on the polyhedron did not settle: it is empty, or too large for how nearly dependent its rows are; "
     "solve finds a point of it without projecting"
 )
 
 
-def _settle_or_raise(x: Vector, is_empty: bool, rows: Rows, arguments: tuple[Any, Array, Array]) -> None:
+def _settle_or_raise(x: Vector, is_empty: bool, rows: Rows, layout: Layout, *arguments: Any) -> None:
     """The kernel's rescue. It holds the polyhedron's arguments, since the polyhedron holds the kernel."""
     found = None if is_empty else last_resort(rows, None, None, x)
+    if found is None and not is_empty:
+        raise ValueError(UNSETTLED)
     if found is None or found.point is None:
-        raise ValueError(EMPTY if is_empty or found else UNSETTLED)
+        from crmfast._convex.explain import empty_error
+
+        raise empty_error(Polyhedron(*arguments), layout.points(x))
     x[:] = found.point
 
 
@@ -66,7 +69,7 @@ class Polyhedron(Inequalities):
         if n != layout.size:
             raise Misfit(f"its matrix has {n} columns{transposed(m == layout.size, 'matrix')}")
         layout.require_real()
-        rescue = [_settle_or_raise, self._rows, (self.matrix, self.lower, self.upper)]
+        rescue = [_settle_or_raise, self._rows, layout, self.matrix, self.lower, self.upper]
         return projection_kernel(layout, self._rows, rescue=rescue)
 
     def _measure(self, layout: Layout, points: Array) -> Array:

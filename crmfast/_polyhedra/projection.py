@@ -8,9 +8,10 @@ import numpy as np
 from crmfast._kinds import Kind
 from crmfast._polyhedra.active_set import EMPTY, FOUND, project_polyhedron
 from crmfast._polyhedra.found import Found
-from crmfast._polyhedra.rows import Rows
+from crmfast._polyhedra.rows import Rows, shortfall
 from crmfast._runtime.kernel import Borrowed, Kernel
 from crmfast._util.layout import Layout
+from crmfast._util.sums import EPSILON, norm
 from crmfast._util.types import Vector
 from crmfast.sets._custom import flat_python_kernel
 
@@ -51,14 +52,45 @@ def _attempt(rows: Rows, low: Bound, high: Bound, x: Vector, budget: float) -> F
     return Found(point if report[-1] == FOUND else None, weights, normal) if report[-1] in (FOUND, EMPTY) else None
 
 
-def last_resort(rows: Rows, low: Bound, high: Bound, x: Vector, budget: float = math.inf) -> Found | None:
-    """For when the kernel's own budget has not been enough."""
+def _factoring_cost(rows: Rows) -> float:
+    """About the operations that the interior-point method takes."""
+    from crmfast._polyhedra.equations import Equations, TooDear, count_entries
+
+    try:
+        everything = np.ones(rows.m, bool), np.ones(rows.n, bool)
+        return 100.0 * Equations(rows.matrix, count_entries(rows.matrix), *everything).form.work
+    except (TooDear, MemoryError):
+        return math.inf
+
+
+def _by_factors(rows: Rows, low: Vector, high: Vector, x: Vector) -> Found | None:
+    """The interior-point method's answer, if it bears a check. A proof must reach 10⁶ times the problem's scale."""
     from crmfast._polyhedra.interior import nearest_point
 
-    if (found := nearest_point(rows, *_filled(rows.n, low, high), x)) is not None:
-        return found
-    budget = min(budget, PATIENCE)
-    return _attempt(rows, low, high, x, budget) if budget > rows.memory.budget else None
+    if (found := nearest_point(rows, low, high, x)) is None or (weights := found.weights) is None:
+        return None
+    with np.errstate(all="ignore"):
+        products = rows.times(point := x if found.point is None else found.point)
+        missed = abs(shortfall(products, rows.lower, rows.upper)).max()
+        levels = np.where(weights > 0, rows.upper, np.where(weights < 0, rows.lower, products))
+        if found.point is not None:
+            return found if max(missed, abs(products - levels).max()) <= 1e-11 * (norm(x) + norm(point)) else None
+        normal = (weights * rows.scales) @ rows.matrix
+        ends = np.where(normal < 0, high, low)
+        bounds = np.where(np.isfinite(ends), -normal, 0)
+        gap = weights @ (products - levels) + bounds @ np.where(bounds, x - ends, 0)
+        is_proof = gap > 1e6 * (norm(x) + missed) * (norm(normal + bounds) + EPSILON * norm(weights))
+        return Found(None, weights, bounds) if is_proof else None
+
+
+def last_resort(rows: Rows, low: Bound, high: Bound, x: Vector, budget: float = math.inf) -> Found | None:
+    """For when the kernel's own budget is spent. Before factors are tried, it gets as much as they would cost."""
+    cost, budget, tried, found = _factoring_cost(rows), min(budget, PATIENCE), rows.memory.budget, None
+    if min(cost, budget) > 2 * tried:
+        found = _attempt(rows, low, high, x, tried := min(cost, budget))
+    if found is None and (cost <= budget or budget == PATIENCE):
+        found = _by_factors(rows, *_filled(rows.n, low, high), x)
+    return _attempt(rows, low, high, x, budget) if found is None and budget > 2 * tried else found
 
 
 def project_with_duals(rows: Rows, low: Bound, high: Bound, x: Vector, budget: float = math.inf) -> Found | None:

@@ -11,7 +11,9 @@ from crmfast import methods
 from crmfast._runtime import result as results
 from crmfast._util import checks
 
-from crmfast._core cimport CONVERGED, DIVERGED, NONFINITE, RUNNING, SLOW, STALLED, STOPPED, Core, Problem, Projector, Run
+from crmfast._core cimport (
+    CONVERGED, DIVERGED, NONFINITE, RUNNING, SLOW, STALLED, STOPPED, Core, Problem, Projector, Run
+)
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
 from crmfast._runtime.objects cimport Method, Plan, Set, kernel_of
@@ -205,7 +207,9 @@ def iterate(sets, x0, steps, *, method="crm"):
 
 def explain_linear(sets, x0, x):
     """The evidence of a result that one projection has found."""
-    return None
+    from crmfast._convex.explain import nearest_of_linear
+
+    return nearest_of_linear(sets, x0, x)
 
 
 def settle_together(x, is_empty, sets, layout):

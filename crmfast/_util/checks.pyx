@@ -7,6 +7,7 @@ cimport numpy as cnp
 from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_Check
 from cpython.long cimport PyLong_AsLongLongAndOverflow, PyLong_CheckExact
 from libc.math cimport INFINITY
+from libc.stdint cimport INT32_MAX, int32_t, int64_t
 from libc.string cimport memcpy
 
 import operator
@@ -151,6 +152,44 @@ cpdef tuple bounds(lower, upper):
             raise ValueError(f"lower ({below}) {cause} upper ({above}){place}, so the set is empty")
         is_flat &= below == above or (below == -INFINITY and above == INFINITY)
     return low, high, is_flat
+
+
+cdef bint is_vector(value, int kind) noexcept:
+    return (
+        cnp.PyArray_CheckExact(value) and cnp.PyArray_NDIM(value) == 1 and cnp.PyArray_ISCARRAY_RO(value)
+        and cnp.PyArray_EquivTypenums(cnp.PyArray_TYPE(value), kind)
+    )
+
+
+cdef inline int64_t index_at(cnp.ndarray indices, Py_ssize_t i, bint is_wide) noexcept:
+    return (<const int64_t *>indices.data)[i] if is_wide else (<const int32_t *>indices.data)[i]
+
+
+def clean_rows(data, indices, indptr, Py_ssize_t m, Py_ssize_t n):
+    """Copies of a CSR matrix's arrays, if its columns rise in each row and its entries are finite, nonzero float64."""
+    cdef bint is_wide = is_vector(indices, cnp.NPY_INT64)
+    cdef int kind = cnp.NPY_INT64 if is_wide else cnp.NPY_INT32
+    if not (is_vector(data, cnp.NPY_DOUBLE) and is_vector(indices, kind) and is_vector(indptr, kind)):
+        return None
+    cdef cnp.npy_intp count = len(data), height = m + 1
+    if len(indices) != count or len(indptr) != height or not 0 <= m <= INT32_MAX or max(count, n) > INT32_MAX:
+        return None
+    cdef cnp.ndarray values = data.copy()
+    cdef cnp.ndarray columns = cnp.PyArray_EMPTY(1, &count, cnp.NPY_INT32, 0)
+    cdef cnp.ndarray starts = cnp.PyArray_EMPTY(1, &height, cnp.NPY_INT32, 0)
+    cdef int64_t head = 0, tail, before, column
+    cdef bint is_clean = index_at(indptr, 0, is_wide) == 0 and all_finite(<double *>values.data, count)
+    (<int32_t *>starts.data)[0] = 0
+    for i in range(1, height):
+        tail, before = index_at(indptr, i, is_wide), -1
+        if not (is_clean and head <= tail <= count):
+            return None
+        for e in range(head, tail):
+            column = index_at(indices, e, is_wide)
+            is_clean &= (before < column) & (column < n) & ((<double *>values.data)[e] != 0.0)
+            (<int32_t *>columns.data)[e], before = <int32_t>column, column
+        (<int32_t *>starts.data)[i], head = <int32_t>tail, tail
+    return (values, columns, starts) if is_clean and head == count else None
 
 
 cdef double real_number(name, value, bint nonnegative, bint positive) except? -1:

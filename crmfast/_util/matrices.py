@@ -36,7 +36,16 @@ def read_matrix(value: Any, what: str, *, real: bool = False) -> Matrix:
         raise ValueError(f"matrix has shape {matrix.shape}, but can have at most {LARGEST} rows and columns")
     if real and matrix.dtype.kind == "c":
         raise TypeError("matrix must be real, not complex")
-    matrix = _compress(matrix)
+    clean = matrix.format == "csr" and checks.clean_rows(matrix.data, matrix.indices, matrix.indptr, *matrix.shape)
+    matrix = sys.modules["scipy.sparse"].csr_array(clean, shape=matrix.shape) if clean else _cleaned(matrix)
+    matrix.has_canonical_format = True  # or SciPy would try to sort it in place
+    for part in (matrix.data, matrix.indices, matrix.indptr):
+        part.flags.writeable = False
+    return matrix
+
+
+def _cleaned(value: Any) -> Matrix:
+    matrix = _compress(value)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     if value.dtype.kind == "b":
@@ -45,8 +54,6 @@ def read_matrix(value: Any, what: str, *, real: bool = False) -> Matrix:
         at = int(np.argmin(finite))
         place = f"matrix[{np.searchsorted(matrix.indptr, at, 'right') - 1}, {matrix.indices[at]}]"
         raise ValueError(f"{place} is {'NaN' if np.isnan(matrix.data[at]) else 'infinite'}; matrix must be finite")
-    for part in (matrix.data, matrix.indices, matrix.indptr):
-        part.flags.writeable = False
     return matrix
 
 

@@ -69,13 +69,15 @@ cdef double pairwise_square(const double *x, Py_ssize_t n) noexcept:
     """(x * x).sum(), in NumPy's order."""
     cdef Py_ssize_t eights = n - n % 8, half = n // 16 * 8
     cdef double r[8]
+    cdef double total = 0.0
     if n > 128:
         return pairwise_square(x, half) + pairwise_square(x + half, n - half)
-    r[:] = [0, 0, 0, 0, 0, 0, 0, 0]
-    for i in range(0, eights, 8):
-        for k in range(8):
-            r[k] += x[i + k] * x[i + k]
-    total = ((r[0] + r[1]) + (r[2] + r[3])) + ((r[4] + r[5]) + (r[6] + r[7]))
+    if eights:
+        r[:] = [0, 0, 0, 0, 0, 0, 0, 0]
+        for i in range(0, eights, 8):
+            for k in range(8):
+                r[k] += x[i + k] * x[i + k]
+        total = ((r[0] + r[1]) + (r[2] + r[3])) + ((r[4] + r[5]) + (r[6] + r[7]))
     for i in range(eights, n):
         total += x[i] * x[i]
     return total
@@ -91,7 +93,7 @@ cdef int level_out(double *row, Py_ssize_t n) noexcept:
     return exponent
 
 
-cdef double normalise(const double *row, cnp.npy_intp n, double *out, int *exponent) except -1:
+cdef inline double normalise(const double *row, cnp.npy_intp n, double *out, int *exponent) except -1:
     """`unit_rows` of _util/linear.py, to the bit, for one row. Its norm is the result times 2 to the exponent."""
     cdef double square = pairwise_square(row, n) if n <= 8192 else 0.0
     exponent[0] = 0
@@ -206,8 +208,8 @@ cdef class UnitRows:
                 )
             self.is_affine &= below == above or (below == -INFINITY and above == INFINITY)
         self.work = 6 * padded(self.n) + 4 * padded(min(self.m, self.n) + 4) + 7 * padded(self.m + 4)
-        effort = 2e4 if self.is_sparse else 2e3 + 100.0 * min(self.m, self.n)
-        self.budget = 1e8 + 2e4 * self.n + effort * self.entries
+        effort = 1e4 if self.is_sparse else 2e3 + 50.0 * min(self.m, self.n)
+        self.budget = 1e8 + 1e4 * self.n + effort * self.entries
         return 0
 
     cdef int divide_bounds(self, Py_ssize_t i, double size, int exponent) except -1:
