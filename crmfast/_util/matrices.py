@@ -25,7 +25,7 @@ def read_matrix(value: Any, what: str, *, real: bool = False) -> Matrix:
 
     A sparse one becomes a CSR array with sorted indices and neither duplicates nor stored zeros.
     """
-    matrix = value if is_sparse(value) else checks.frozen("matrix", value, real=real)
+    matrix: Matrix = value if is_sparse(value) else checks.frozen("matrix", value, real=real)
     if matrix.ndim != 2:
         raise ValueError(f"matrix has shape {matrix.shape}, but must be 2-D, with one row for each {what}")
     if not is_sparse(matrix):
