@@ -37,6 +37,7 @@ class Path:
     def __init__(self, system: Reduced, scales: Vector | float, widths: Vector | None = None) -> None:
         """``scales`` say how far each entry is expected to move."""
         self.system, self.scales, self.widths, m = system, scales, widths, system.m
+        system.equations.is_doubled = False  # the first steps are well conditioned
         low, high = system.lower[m:], system.upper[m:]
         margin = np.minimum(scales, (high - low) / 2)
         self.u = system.start.clip(low + margin, high - margin)
@@ -44,7 +45,7 @@ class Path:
         self.t: Real = 0.0
         if widths is None:
             self.s = np.maximum(np.abs(room), scales)
-            self.z = (10 * scales) ** 2 / self.s
+            self.z = scales * scales / self.s
         else:
             self.t = 2 * np.max(-room / widths, where=widths > 0, initial=1.0)
             self.s = np.maximum(room + self.t * widths, 1e-30)

@@ -150,7 +150,9 @@ def nearest_point(rows: Rows, low: Vector, high: Vector, x: Vector) -> Found | N
         found = next(iter(_Search(system := Reduced(rows, low, high, x))), None)
         if found is None or found.point is None:
             return found
-        if (projection := _projection(system, max(np.abs(found.point - x).max() / system.unit, 1.0))) is not None:
+        distance = max(np.abs(found.point - x).max() / system.unit, 1.0)
+        # A wider start copes with larger multipliers, but inflates those that are not unique.
+        if projection := _projection(system, distance) or _projection(system, 100 * distance):
             point, y = system.point(projection[0]), system.unit * projection[1]
             weights = system.weights(y[: system.m])
             bounds = x - point - (weights * rows.scales) @ rows.matrix
