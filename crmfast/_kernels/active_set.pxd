@@ -186,13 +186,16 @@ cdef inline int newton_step(Dual *a) except -1 nogil:
             return True
         aim(b, a.found)
     pad(b.move, b.rank)
-    norm(&short, <vec *>b.move, length)
+    while head < b.rank - 1 and b.move[head] == 0.0:
+        head += 1
+    if head == b.rank - 1:  # as after most rows that are taken in
+        length[0] = fabs(b.move[head])
+    else:
+        norm(&short, <vec *>b.move, length)
     if not length[0] > 0.0:
         return True
     for j in range(last(&short)):
         (<vec *>b.spare)[j] = (<vec *>b.move)[j] / splat(length[0])
-    while head < b.rank - 1 and b.spare[head] == 0.0:
-        head += 1
     clear(a.s, a.rest)
     dense_sum(a.s, <double *>vector_of(b, head), NULL, b.rank - head, b.spare + head, 1.0, a.rest)
     to_shares(b, b.spare, a.shares)
@@ -417,7 +420,7 @@ cdef inline int by_sweeps(Dual *a, const vec *x0) except -1 nogil:
             if longest <= a.noise:
                 break
         rounds += 1.0
-        relax = min(max(2.0 - 8.0 / rounds, 1.5), 1.95)
+        relax = min(max(2.0 - 64.0 / rounds, 1.5), 1.95)
     for c in range(a.candidates):
         i = a.candidate[c]
         enlist(a, i, a.found[i], a.found[i] > 0.0)

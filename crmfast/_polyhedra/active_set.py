@@ -268,7 +268,7 @@ class Dual:
                 if self.sweep(z, weights, relax, some) <= self.noise:
                     break
             rounds += 1
-            relax = min(max(2 - 8 / rounds, 1.5), 1.95)
+            relax = min(max(2 - 64 / rounds, 1.5), 1.95)  # a slow run shows that more would pay
         self.enlist(some, weights[some], weights[some] > 0)
         self.path, self.stale, self.budget = Path(self.path.low, self.path.high, z), len(some) > 0, 2 * self.budget
         return status

@@ -247,7 +247,8 @@ cdef Result onto_polyhedron(tuple sets, x0, Limits limits):
     cdef double[W] length, size
     cdef const Core *core = single_core()
     cdef cnp.ndarray x = cnp.PyArray_SimpleNew(start.ndim, start.shape, cnp.NPY_DOUBLE)
-    cdef cnp.ndarray last = cnp.PyArray_SimpleNew(start.ndim, start.shape, cnp.NPY_DOUBLE)
+    cdef Result result = Result.__new__(Result)
+    reserve(&result.memory, s.hi, False)  # for the iterate
     reserve(&memory, 2 * s.hi + rows.work, False)
     cdef vec *p = <vec *>memory.data
     cdef vec *d = <vec *>(memory.data + s.hi)
@@ -261,7 +262,7 @@ cdef Result onto_polyhedron(tuple sets, x0, Limits limits):
             with nogil:
                 core.kernels[<int>Kind.POLYHEDRON](&shape, &s, p, p, d, length, work)
         memcpy(x.data, p, s.n * sizeof(double))
-        memcpy(last.data, p, s.n * sizeof(double))
+        memcpy(result.memory.data, p, s.n * sizeof(double))
         norm(&s, p, size)
         core.kernels[<int>Kind.FARTHEST_ROW](&shape, &s, p, p, d, length, work)
     finally:
@@ -269,8 +270,7 @@ cdef Result onto_polyhedron(tuple sets, x0, Limits limits):
     residual = residual_at(&shape, length[0], size[0])  # x lies in the box, whose allowance is no larger
     if not residual <= limits.atol + limits.rtol * size[0] < INFINITY:
         return None
-    cdef Result result = Result.__new__(Result)
-    result.x, result.last, result.residual, result.code, result.projections = x, last, residual, CONVERGED, len(sets)
+    result.x, result.n, result.residual, result.code, result.projections = x, s.n, residual, CONVERGED, len(sets)
     result.state, result._explain = {"x0": start}, (explain_linear, sets, start, x)
     return result
 

@@ -276,7 +276,7 @@ cdef class UnitRows:
 
 
 cdef class Inequalities(Set):
-    """Inequalities(matrix, lower=..., upper=...)\n--\n\nA polyhedron."""
+    """Inequalities(matrix, lower=-1e999, upper=1e999)\n--\n\nA polyhedron."""
 
     def __init__(self, matrix, lower=-INFINITY, upper=INFINITY):
         if cnp.PyArray_CheckExact(matrix) and cnp.PyArray_NDIM(matrix) == 2 and cnp.PyArray_DIM(matrix, 0):
