@@ -29,7 +29,7 @@ MSVC_FLAGS = ["/O2", "/fp:precise", "/FI_simd/unfused.h"]
 # This unrolls the loops over the lanes. Clang does so unasked, and would warn.
 CORE_FLAGS = {"gnu": ["-fpeel-loops", "-Wno-ignored-optimization-argument"], "msvc": []}
 # All modules but these and the core spend their time in Python's and NumPy's functions, so they get less effort.
-HOT = {"_constructors", "checks", "explorer", "ldl", "ordering", "plan", "result", "single", "solver"}
+HOT = {"_constructors", "checks", "explorer", "ldl", "plan", "result", "single", "solver"}
 LIGHT_FLAGS = {"gnu": ["-O1"], "msvc": []}
 ISA_FLAGS = {
     "baseline": {"gnu": [], "msvc": []},

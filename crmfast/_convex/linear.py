@@ -1,4 +1,4 @@
-"""The linear sets alone: the active-set method for a few milliseconds, and then the interior-point method."""
+"""The linear sets alone: the active-set method for a moment, and then the interior-point method."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from crmfast._polyhedra.rows import shortfall
 from crmfast._util.layout import safe_norm
 from crmfast._util.types import Vector
 
-BUDGET = 1e7  # operations of the active-set method
+BUDGET = 1e6  # operations of the active-set method
 
 
 class Linear:

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from crmfast._polyhedra import ldl
-from crmfast._polyhedra.ordering import minimum_degree
 from crmfast._util import matrices, memory
 from crmfast._util.matrices import Matrix
 from crmfast._util.sums import EPSILON
@@ -108,7 +107,7 @@ class _Sparse:
         for work, first, later, last_ones in choices:
             if work > 2 * MOST_WORK:
                 continue
-            if (middle := minimum_degree(self.starts, self.neighbours, first, later, MOST_WORK)) is not None:
+            if (middle := ldl.minimum_degree(self.starts, self.neighbours, first, later, MOST_WORK)) is not None:
                 order = np.concatenate([first, middle, *last_ones])
                 factors = ldl.Factors(self.starts, self.neighbours, self.values, order, MOST_WORK)
                 if factors.work <= MOST_WORK:

@@ -106,7 +106,8 @@ class System:
 
     def multipliers(self, weights: Vector) -> Vector:
         """The weights in the units of the caller's rows."""
-        matrix = self.stacked.matrix
+        used, found = np.flatnonzero(weights), np.zeros(len(weights))
+        matrix = self.stacked.matrix[used]
         sizes, exponents = matrices.row_sizes(matrix) if matrices.is_sparse(matrix) else np.frexp(norms(matrix))
-        found: Vector = np.ldexp(weights / np.where(sizes > 0, sizes, np.inf), -exponents)
+        found[used] = np.ldexp(weights[used] / np.where(sizes > 0, sizes, np.inf), -exponents)
         return found

@@ -1,3 +1,0 @@
-from crmfast._util.types import Array
-
-def minimum_degree(starts: Array, neighbours: Array, first: Array, later: Array, most_work: float) -> Array | None: ...
