@@ -21,6 +21,10 @@ from crmfast._simd.vector cimport (
 cdef enum:
     FOUND, EMPTY, UNSETTLED, GOING
 
+cdef enum:  # what ends a step, if no listed row does
+    NO_ROW = -1
+    A_BOUND = -2
+
 cdef enum:
     ROOM = 1 << 25  # entries that the basis of sparse rows may have
 
@@ -118,7 +122,7 @@ cdef inline double measure(Dual *a, Py_ssize_t head, Py_ssize_t tail) noexcept n
 
 cdef inline double blocked(const Dual *a, Py_ssize_t count, double floor, double cap, Py_ssize_t *at) noexcept nogil:
     """The step, up to the cap, at which the first weight comes to 0."""
-    at[0] = -1
+    at[0] = NO_ROW
     for c in range(count):
         limit = fabs(a.weights[c] / a.shares[c]) if a.sides[c] * a.shares[c] < -floor else INFINITY
         if limit < cap:
@@ -224,7 +228,7 @@ cdef inline double ridge(Dual *a, double slope, double spread, double cap, Py_ss
     clear(a.s, a.rest)
     find_rates(a, a.basis.rank + 1, floor)
     cap, step = step, search(&a.path, slope, step)
-    at[0] = at[0] if step == cap else -2
+    at[0] = at[0] if step == cap else A_BOUND
     return step
 
 
@@ -237,7 +241,7 @@ cdef inline void orient(Dual *a, double sign) noexcept nogil:
 cdef inline int exchange(Dual *a, double spread) except -1 nogil:
     """The next listed row is the `shares` of those in the basis. Shift weight until a row or a bound gives way."""
     cdef Basis *b = &a.basis
-    cdef Py_ssize_t p = b.rank, at = -1
+    cdef Py_ssize_t p = b.rank, at = NO_ROW
     cdef double doubt = (512.0 * EPSILON * (a.start + a.size) + 2.0 * a.noise) * spread, drift = 0.0
     cdef bint is_unclear
     measure(a, p, p + 1)
@@ -256,13 +260,13 @@ cdef inline int exchange(Dual *a, double spread) except -1 nogil:
     if fabs(slope) <= a.noise and a.weights[p] != 0.0 and a.doubts <= p + 8:  # the others can take its weight
         orient(a, -1.0 if a.weights[p] > 0.0 else 1.0)
         step = ridge(a, 0.0, spread, fabs(a.weights[p]), &at)
-        at, a.doubts = p if at == -1 else at, a.doubts + (at == -2)
+        at, a.doubts = p if at == NO_ROW else at, a.doubts + (at == A_BOUND)
     else:
         orient(a, 1.0 if (missed if is_unclear else slope) > 0.0 else -1.0)
         step = ridge(a, fabs(slope), spread, INFINITY, &at)
         slope = fabs(slope)
         if step == INFINITY and a.path.low != NULL and a.path.slope <= doubt and a.path.below > 0.0:
-            step, at = a.path.below, -2  # from there the slope that is left can be measured
+            step, at = a.path.below, A_BOUND  # from there the slope that is left can be measured
         if slope > doubt and step == INFINITY:
             return EMPTY
         longest = (1e3 if slope <= a.noise * spread else 1e10) * scale_of(a, p + 1)

@@ -5,6 +5,10 @@ and have weights, and x is the start less their weighted sum, clipped to the bou
 hold with equality, and a row whose weight comes to 0 on the way is dropped. Then the most violated row is listed.
 Bounds are never listed. A step is searched along the clipped path, so it may pass thousands of them at once.
 
+A listed row may depend on the earlier ones. Weight then shifts among them, with x at rest, until one is dropped or a
+bound lets go of an entry. If neither happens the set is empty, unless the rows conflict only by rounding. Then all rows
+are widened by that much, which also ends the cycles that rounding can cause at a degenerate vertex.
+
 Sparse rows first get Hildreth's sweeps, over-relaxed, for as long as those have cost less than a dense basis would.
 """
 
