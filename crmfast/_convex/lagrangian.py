@@ -19,15 +19,18 @@ STEPS = 40  # in a round
 
 def _minimise(stack: Stack, x0: Vector, x: Vector, shift: Vector, damping: float) -> tuple[Point, bool]:
     """The minimum, to within a share of the change that it makes to the shift, and whether it was reached."""
-    at = evaluate(stack, x, shift)
+    at, before = evaluate(stack, x, shift), -np.inf
     for _ in range(STEPS):
         hessian = Hessian(stack, at.p, at.v, damping)
         gradient = damping * (at.x - x0) + stack.gather(hessian.v)
         step = hessian.solve(-gradient, 0.1)
+        active = at.v != 0
         share, at = search(stack, at, step, slope := float(gradient @ step), at.x - x0, damping)
         enough = (0.1 if hessian.is_exact else 0.5) * safe_norm(at.v - shift) + 4 * stack.noise(at.x)
-        if not share or -slope <= enough * enough:
+        is_noise = slope < before / 2 and safe_norm(gradient) <= 4 * stack.noise(at.x)
+        if not share or -slope <= enough * enough or is_noise:
             return at, True
+        before = slope if (active == (at.v != 0))[stack.linear].all() else -np.inf
     return at, False
 
 
