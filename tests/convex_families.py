@@ -190,7 +190,7 @@ def infeasible(family, seed):
     if norm(normal) < 1e-3:
         normal, support = cuts[0]
     normal, support = normal / norm(normal), support / norm(normal)
-    scale = max(abs(support), *(shape.size for shape in found), 1e-2)
+    scale = max(abs(support), *(shape.size for shape in found), 1.0)
     support += scale * spread(rng, -3, 0)
     if rng.random() < 0.3:
         radius = scale * spread(rng, -1, 1)

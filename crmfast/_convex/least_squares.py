@@ -4,8 +4,8 @@ The sum is lowered by damped semismooth Newton steps. Where it is least but not 
 are normals that cancel.
 """
 
-from collections.abc import Iterator
-from itertools import chain, product
+from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
@@ -35,15 +35,15 @@ def _step(stack: Stack, at: Point, damping: float) -> tuple[Point, float, float]
     return ahead, min(max(factor * damping, LEAST_DAMPING), 1.0), promise
 
 
-def _reflected(stack: Stack, at: Point) -> Iterator[Point]:
-    """Normals close to the displacements that cancel, if Douglas-Rachford's steps find them within a few.
+def _reflected(stack: Stack, at: Point, proves: Callable[[Point], bool]) -> bool:
+    """Seek normals close to the displacements that cancel, by a few of Douglas and Rachford's steps.
 
     One of its two sets is that of all vectors that cancel, and the other that of all normals. A cone's normals have an
     interior, which these steps soon enter, whereas the displacements approach its boundary, and slowly.
     """
     blocks = {i: block for i, block in stack.blocks.items() if at.v[block].any()}
     if all(stack.problem.curved_sets[i]._support is not None for i in blocks):
-        return
+        return False
     rows, reach = Hessian(stack, at.p, at.v, len(blocks), curved=False), stack.noise(at.x) / EPSILON / safe_norm(at.v)
     least, most = np.where(stack.lower > -np.inf, -np.inf, 0), np.where(stack.upper < np.inf, np.inf, 0)
     used, u = np.zeros(len(at.v)), at.v
@@ -62,13 +62,13 @@ def _reflected(stack: Stack, at: Point) -> Iterator[Point]:
             p = at.p.copy()
             for stretch, (i, block) in product((1e8, 1e4, 1e2), blocks.items()):
                 p[block] = stack.project_on(i, p[block] + stretch * reach * even[block])
-            yield Point(at.x, p, even)
-            return
+            return proves(Point(at.x, p, even))
         u = u + even - y
+    return False
 
 
-def _balanced(stack: Stack, at: Point, damping: float) -> Iterator[Point]:
-    """Normals close to the displacements that cancel ever better, for as long as they still separate the sets.
+def _balanced(stack: Stack, at: Point, damping: float, proves: Callable[[Point], bool]) -> bool:
+    """Seek the same by Newton's steps, for as long as the normals cancel ever better and still separate the sets.
 
     They are the displacements once each set has been moved far back along its own. Long ones are less turned by
     rounding, and their sum is far easier to cancel.
@@ -78,8 +78,10 @@ def _balanced(stack: Stack, at: Point, damping: float) -> Iterator[Point]:
     while waited < (4 if stack.n <= SMALL or stack.is_hard else 2) and at.v @ (lifted - at.p) > 0:
         if (rest := safe_norm(stack.gather(at.v))) < 0.5 * least:
             least, waited = rest, 0
-            yield at
+            if proves(at):
+                return True
         (at, damping, _), waited = _step(stack, at, damping), waited + 1
+    return False
 
 
 class Descent:
@@ -113,7 +115,7 @@ class Descent:
                     return self.proof
             if promise < 1e-2 and clearance > max(30 * distance, 4 * balanced):
                 balanced = clearance
-                if any(map(self._proves, chain(_reflected(stack, at), _balanced(stack, at, self.damping)))):
+                if _reflected(stack, at, self._proves) or _balanced(stack, at, self.damping, self._proves):
                     return self.proof
             at, self.damping, promise = _step(stack, at, self.damping)
             if stack.cut_off(at.x) or self.damping < 1e-8:

@@ -86,7 +86,7 @@ class Stack:
     def project(self, z: Vector) -> Vector:
         self.spend(1)
         flat = np.minimum(np.maximum(z[self.linear], self.lower), self.upper)
-        return np.concatenate([flat, *(self.project_on(i, z[block]) for i, block in self.blocks.items())])
+        return np.concatenate([flat, *[self.project_on(i, z[block]) for i, block in self.blocks.items()]])
 
     def scale(self, i: int, p: Vector) -> float:
         """The size of the numbers in a projection on curved set i that ends at p."""
