@@ -13,7 +13,7 @@ from crmfast._convex import decide
 from crmfast._convex.certificate import is_nearest
 from crmfast._convex.curvature import Curvature
 from crmfast._convex.problem import Problem
-from crmfast._convex.stack import Stack
+from crmfast._convex.stack import SWEEPS, Stack
 from crmfast._util.layout import Layout
 from tests import convex_shapes as shapes
 from tests.convex_families import fault_of_nearest, fault_of_proof
@@ -45,7 +45,6 @@ def test_three_wide_discs_have_a_nearest_point_from_far_away():
 )
 def test_curvature_is_that_of_the_projection(entry, shape, is_diagonal):
     stack = Stack(Problem([entry], Layout(shape)))
-    stack.sweeps = 100
     p = stack.project_on(0, far := 3 * np.random.default_rng(0).standard_normal(9))
     near = p + 1e-3 * (far - p)
     moves = [stack.project_on(0, near + step) - stack.project_on(0, near - step) for step in 1e-7 * np.eye(9)]
@@ -166,7 +165,7 @@ def test_an_error_in_a_projection_reaches_the_caller(error, after):
 def test_what_is_no_projection_takes_bounded_work(project):
     problem = Problem([cf.Custom(project, convex=True), cf.Ball([5, 5], 1)], Layout((2,)))
     assert not isinstance(decide.nearest_point(problem, np.zeros(2), np.array([3.0, 4])), np.ndarray)
-    assert problem.projections <= 8 * decide.SWEEPS
+    assert problem.projections <= 8 * SWEEPS
 
 
 def test_a_dense_problem_is_decided_without_scipy():

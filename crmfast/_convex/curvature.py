@@ -36,6 +36,10 @@ class Curvature:
         self.scale = stack.scale(i, p) + self.distance or 1.0
         self.normal = v / self.distance if self.distance else stack.probes[0, ::-1] / safe_norm(stack.probes[0])
         self.out, self.step = max(self.distance, OUT * self.scale), STEP * self.scale
+        for _ in range(2 if self.distance < 10 * self.step else 0):  # rounding has turned so short a displacement
+            move = (ahead := p + 10 * self.step * self.normal) - stack.project_on(i, ahead)
+            if (length := safe_norm(move)) > self.step / 100:
+                self.normal = move / length
         self.far = p + self.out * self.normal
         self.foot = stack.project_on(i, self.far)
         self.blur = (8 + np.sqrt(stack.n)) * EPSILON / STEP

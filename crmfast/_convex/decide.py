@@ -8,15 +8,13 @@ import numpy as np
 from crmfast._convex import lagrangian, proof
 from crmfast._convex.least_squares import Descent
 from crmfast._convex.linear import Linear
-from crmfast._convex.newton import SMALL
 from crmfast._convex.problem import Duals, Problem
 from crmfast._convex.proof import Proof
-from crmfast._convex.stack import Exhausted, Stack
+from crmfast._convex.stack import SMALL, Exhausted, Stack
 from crmfast._util.layout import safe_norm
 from crmfast._util.types import Vector
 
-SWEEPS = 10_000  # for each of Newton's methods
-RETRIED = 1 << 16  # rows times unknowns, up to which those get a linear problem that its own methods have failed on
+RETRIED = 1 << 16  # rows times unknowns, up to which Newton's steps get a linear problem that is still open
 TRIALS = 12  # at leaving a set out of a conflict
 
 _Found = TypeVar("_Found")
@@ -35,7 +33,7 @@ def _is_settled(problem: Problem, found: object) -> bool:
 
 
 def _bounded(stack: Stack, method: Callable[[], _Found]) -> _Found | None:
-    stack.sweeps, stack.is_hard = SWEEPS, False
+    stack.begin()
     try:
         return method()
     except Exhausted:

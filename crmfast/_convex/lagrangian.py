@@ -7,7 +7,7 @@ converges faster but magnifies rounding, so the last digits come from Newton's m
 import numpy as np
 
 from crmfast._convex.certificate import is_nearest
-from crmfast._convex.newton import SMALL, Hessian, Point, evaluate, search
+from crmfast._convex.newton import Hessian, Point, evaluate, search
 from crmfast._convex.problem import Duals
 from crmfast._convex.stack import Stack
 from crmfast._util.layout import safe_norm
@@ -27,7 +27,7 @@ def _minimise(stack: Stack, x0: Vector, x: Vector, shift: Vector, damping: float
         active = at.v != 0
         share, at = search(stack, at, step, slope := float(gradient @ step), at.x - x0, damping)
         enough = (0.1 if hessian.is_exact else 0.5) * safe_norm(at.v - shift) + 4 * stack.noise(at.x)
-        is_noise = slope < before / 2 and safe_norm(gradient) <= 4 * stack.noise(at.x)
+        is_noise = slope < before / 2 and safe_norm(gradient) <= 16 * stack.noise(at.x)
         if not share or -slope <= enough * enough or is_noise:
             return at, True
         before = slope if (active == (at.v != 0))[stack.linear].all() else -np.inf
@@ -37,12 +37,12 @@ def _minimise(stack: Stack, x0: Vector, x: Vector, shift: Vector, damping: float
 def _polish(stack: Stack, x0: Vector, x: Vector, y: Vector, damping: float) -> tuple[Vector, Duals] | None:
     """Newton's steps in x and the multipliers y, for as long as they converge fast."""
     problem, flat, before = stack.problem, stack.linear, np.inf
-    for count in range(12):
-        # A curved set's normal is taken from far out, where its direction is accurate.
-        reach = np.full(len(y), damping)
+    for count in range(14):
+        # Far out, a curved set's normal has an accurate direction, but an error in y moves its foot. So go by stages.
+        reach, stage = np.full(len(y), damping), min(1.0, 100.0 ** (count - 4 * stack.is_direct))
         for i, block in stack.blocks.items():
             if length := safe_norm(y[block]):
-                reach[block] = max(damping, min(1.0, stack.scale(i, x) / length))
+                reach[block] = max(damping, min(1.0, stage * stack.scale(i, x) / length))
         lifted = stack.lift(x)
         p = stack.project(far := lifted + reach * y)
         normals = (far - p) / reach
@@ -55,7 +55,7 @@ def _polish(stack: Stack, x0: Vector, x: Vector, y: Vector, damping: float) -> t
             duals = stack.duals(p, normals)
             if is_nearest(problem, x0, x, duals):
                 return x, duals
-        if count > 2 and not error < 0.5 * before:
+        if count > 2 + 2 * stack.is_direct and not error < 0.5 * before:
             break
         before = error
         v = damping * normals
@@ -71,16 +71,19 @@ def _polish(stack: Stack, x0: Vector, x: Vector, y: Vector, damping: float) -> t
 def nearest_point(stack: Stack, x0: Vector, x: Vector) -> tuple[Vector, Duals] | None:
     """It starts from x. The multipliers are ``shift / damping``."""
     shift, damping, before = np.zeros_like(stack.lift(x)), 0.1, np.inf
+    tries = 3  # at polishing, once the rounds have nothing left to gain
     for _ in range(ROUNDS):
         at, is_least = _minimise(stack, x0, x, shift, damping)
         x = at.x
         if not is_least:
             continue
         distance = stack.farthest(at.v - shift)
-        is_cheap = stack.n <= SMALL or stack.is_hard  # for less damping does not make a step dearer
+        is_cheap = stack.is_direct  # for less damping does not make a step dearer
         is_near = distance <= (1e-2 if is_cheap else 1e-7) * stack.farthest(at.v) + 16 * stack.noise(x)
         if is_near and (found := _polish(stack, x0, x, at.v / damping, damping)):
             return found
+        if (tries := tries - (distance <= 16 * stack.noise(x))) < 0:
+            break
         factor = 1.0 if distance < (0.01 if is_cheap else 0.4) * before < np.inf else 0.1 if is_cheap else 0.2
         shift, damping, before = factor * at.v, factor * damping, distance
     return None

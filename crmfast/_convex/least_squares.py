@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from crmfast._convex import proof
-from crmfast._convex.newton import SMALL, Hessian, Point, evaluate, search
+from crmfast._convex.newton import Hessian, Point, evaluate, search
 from crmfast._convex.proof import Proof
 from crmfast._convex.stack import Stack
 from crmfast._util.layout import safe_norm
@@ -75,7 +75,7 @@ def _balanced(stack: Stack, at: Point, damping: float, proves: Callable[[Point],
     """
     lifted, shift = at.p + at.v, 16 * stack.noise(at.x) / EPSILON / stack.farthest(at.v) * at.v
     at, least, waited = evaluate(stack, at.x, shift), np.inf, 0
-    while waited < (4 if stack.n <= SMALL or stack.is_hard else 2) and at.v @ (lifted - at.p) > 0:
+    while waited < (4 if stack.is_direct else 2) and at.v @ (lifted - at.p) > 0:
         if (rest := safe_norm(stack.gather(at.v))) < 0.5 * least:
             least, waited = rest, 0
             if proves(at):

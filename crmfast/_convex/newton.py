@@ -8,10 +8,9 @@ import numpy as np
 from crmfast._convex.curvature import Curvature
 from crmfast._convex.stack import Exhausted, Stack
 from crmfast._util import matrices
+from crmfast._util.layout import safe_norm
 from crmfast._util.types import Array, Vector
 
-SMALL = 64  # unknowns, up to which Jacobians are always measured in full
-MEDIUM = 600  # and up to which they are once conjugate gradients have failed
 AFFORDABLE = 3e8  # rows times columns times the lesser of them, in a matrix that is factored
 ITERATIONS = 500  # of conjugate gradients
 
@@ -38,12 +37,13 @@ class Hessian:
         self.stack = stack
         self.active = (v[stack.linear] != 0) | (stack.lower == stack.upper)
         self.curved = [
-            (block, Curvature(stack, i, p[block], v[block], full=stack.n <= SMALL or stack.is_hard))
+            (block, Curvature(stack, i, p[block], v[block], full=stack.is_direct))
             for i, block in stack.blocks.items()
             if curved and (v[block].any() or stack.problem.curved[i].affine)
         ]
         self.damping = max([damping, *(part.noise for _, part in self.curved)])
-        stack.is_hard |= self.damping > damping and stack.n <= MEDIUM
+        if self.damping > damping:
+            stack.go_direct()
         self.v = v.copy()  # Rounding turns a short displacement, and little damping would make a long step of that.
         for block, part in self.curved:
             self.v[block] = (v[block] @ part.normal) * part.normal
@@ -86,7 +86,7 @@ class Hessian:
             if square <= accuracy**2 * first:
                 return step
             direction = ahead + square / before * direction
-        stack.is_hard = stack.n <= MEDIUM
+        stack.go_direct()
         return step if step.any() else direction
 
 
@@ -111,6 +111,7 @@ def search(stack: Stack, at: Point, step: Vector, first: float, pull: Vector, da
     """
     z, along = at.p + at.v, stack.lift(step)
     rise, bend = damping * float(pull @ step), damping * float(step @ step)
+    passable = 0.8 * first + 8 * stack.noise(at.x) * safe_norm(at.v)  # twice the change in the sum
     low, low_slope, low_point = 0.0, first, at
     high, high_slope, high_point, share = 1.0, 0.0, at, 1.0
     for trial in range(40 if first < 0 else 0):
@@ -119,7 +120,7 @@ def search(stack: Stack, at: Point, step: Vector, first: float, pull: Vector, da
         slope = rise + share * bend + float(point.v @ along)
         if abs(slope) <= -0.02 * first:
             return share, point
-        if not trial and (slope < 0 or (point.v - at.v) @ (point.v + at.v) + 2 * rise + bend <= 0.8 * first):
+        if not trial and (slope < 0 or (point.v - at.v) @ (point.v + at.v) + 2 * rise + bend <= passable):
             return share, point
         if slope < 0:
             low, low_slope, low_point = share, slope, point

@@ -8,6 +8,9 @@ from crmfast._util.layout import safe_norm
 from crmfast._util.sums import EPSILON
 from crmfast._util.types import Vector
 
+SWEEPS = 10_000  # for one method. A sweep is a projection on each set.
+SMALL = 64  # unknowns, up to which Jacobians are always measured in full
+MEDIUM = 600  # and up to which they are once conjugate gradients have failed
 CUT_ENTRIES = 1 << 22  # in all the cuts that are kept
 
 
@@ -25,11 +28,18 @@ class Stack:
         self.problem, self.n = problem, problem.system.n
         self.exact = [i for i, kernel in enumerate(problem.curved) if not kernel.inexact]
         self.cuts: list[tuple[int, Vector, float]] = []  # the set, a unit normal, and its bound
-        self.sweeps = 0.0  # that are left. A sweep is a projection on each set.
-        self.is_hard = False  # whether conjugate gradients have failed
         angles = np.square(np.arange(1.0, self.n + 1))  # unrelated to any set's structure
         self.probes = np.array([np.sin(angles), np.cos(angles)]) / np.sqrt(self.n / 2)
         self._arrange()
+        self.begin()
+
+    def begin(self) -> None:
+        """Allow the work of one method."""
+        self.sweeps, self.is_direct = float(SWEEPS), self.n <= SMALL
+
+    def go_direct(self) -> None:
+        """From now on measure Jacobians in full, if they are small enough."""
+        self.is_direct = self.n <= MEDIUM
 
     def _arrange(self) -> None:
         system, n = self.problem.system, self.n
