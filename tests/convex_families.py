@@ -163,7 +163,7 @@ def solid_around(rng, point, unit, depth, shape):
             semi_axes = size * spread(rng, -rng.choice([1, 3]), 0, n)
             axes = np.linalg.qr(rng.standard_normal((n, n)))[0] if rng.random() < 0.7 else np.eye(n)
             center = point + (semi_axes * side) @ axes
-            return shapes.ellipsoid(center.reshape(shape), semi_axes * (1 + depth / semi_axes.min()), axes)
+            return shapes.ellipsoid(center.reshape(shape), semi_axes * min(1 + depth / semi_axes.min(), 1.5), axes)
         case 2:
             side = size * side * (rng.random(n) < 0.7)
             return shapes.l1_ball((point + side).reshape(shape), abs(side).sum() + depth * n**0.5)
