@@ -1,6 +1,6 @@
 """Which method decides which convex problem. Points are flat, and x is the best one that the run has found."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from crmfast._util.layout import safe_norm
 from crmfast._util.types import Vector
 
 RETRIED = 1 << 16  # rows times unknowns, up to which Newton's steps get a linear problem that is still open
+STIFFNESSES = 2.0**4, 2.0**10, 2.0**14, 2.0**18, 1.0
 TRIALS = 12  # at leaving a set out of a conflict
 
 _Found = TypeVar("_Found")
@@ -32,12 +33,19 @@ def _is_settled(problem: Problem, found: object) -> bool:
     return found.is_firm() if isinstance(found, Proof) else found is not None
 
 
-def _bounded(stack: Stack, method: Callable[[], _Found]) -> _Found | None:
+def _bounded(stack: Stack, method: Callable[..., _Found], *arguments: object) -> _Found | None:
     stack.begin()
     try:
-        return method()
+        return method(*arguments)
     except Exhausted:
         return None
+
+
+def _stacks(problem: Problem) -> Iterator[Stack]:
+    """Rows that nearly cancel pull too weakly to move a point along a curved set, until they are made stiffer."""
+    system = problem.system
+    is_mixed = problem.curved and (system.entries or np.isfinite([system.low, system.high]).any())
+    return (Stack(problem, stiffness) for stiffness in (STIFFNESSES if is_mixed and system.n <= 4 * SMALL else (1,)))
 
 
 def _common_point(problem: Problem, x: Vector, enough: float = 0.0) -> Vector | Proof | None:
@@ -46,9 +54,13 @@ def _common_point(problem: Problem, x: Vector, enough: float = 0.0) -> Vector | 
     linear = Linear(problem, x)
     if _is_settled(problem, found := linear.conflict() if problem.curved else linear.common_point()):
         return found
-    descent = Descent(stack := Stack(problem), x)
-    found = _bounded(stack, lambda: descent.run(enough))
-    return descent.proof or linear.proof if found is None else found
+    rough = linear.proof
+    for stack in _stacks(problem):
+        descent = Descent(stack, x)
+        if (found := _bounded(stack, descent.run, enough)) is not None:
+            return found
+        rough = descent.proof or rough
+    return rough
 
 
 def _nearest_point(problem: Problem, x0: Vector, x: Vector) -> tuple[Vector, Duals] | Proof | None:
@@ -57,13 +69,18 @@ def _nearest_point(problem: Problem, x0: Vector, x: Vector) -> tuple[Vector, Dua
     linear = Linear(problem, x)
     if _is_settled(problem, answer := linear.conflict() if problem.curved else linear.nearest_point(x0)):
         return answer
-    descent = Descent(stack := Stack(problem), x)
-    if isinstance(found := _bounded(stack, lambda: descent.run(1e-3)), Proof):
-        return found
-    if answer := _bounded(stack, lambda: lagrangian.nearest_point(stack, x0, x)):
-        return answer
-    found = _bounded(stack, descent.run)
-    return None if isinstance(found, np.ndarray) else found or descent.proof or linear.proof
+    rough, meet = linear.proof, False
+    for stack in _stacks(problem):
+        descent = Descent(stack, x)
+        if not meet and isinstance(found := _bounded(stack, descent.run, 1e-3), Proof):
+            return found
+        answer = _bounded(stack, lagrangian.nearest_point, stack, x0, x)
+        if answer and not problem.is_blurred(answer[0], x):
+            return answer
+        if not meet and isinstance(found := _bounded(stack, descent.run), Proof):
+            return found
+        rough, meet = descent.proof or rough, found is not None
+    return None if meet else rough
 
 
 def _narrowed(problem: Problem, found: Proof, x: Vector) -> Proof:

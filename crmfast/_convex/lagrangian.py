@@ -26,7 +26,7 @@ def _minimise(stack: Stack, x0: Vector, x: Vector, shift: Vector, damping: float
         step = hessian.solve(-gradient, 0.1)
         active = at.v != 0
         share, at = search(stack, at, step, slope := float(gradient @ step), at.x - x0, damping)
-        enough = (0.1 if hessian.is_exact else 0.5) * safe_norm(at.v - shift) + 4 * stack.noise(at.x)
+        enough = (0.1 if hessian.is_exact else 0.5) * safe_norm(at.v - shift) + 4 * stack.stiffness * stack.noise(at.x)
         is_noise = slope < before / 2 and safe_norm(gradient) <= 16 * stack.noise(at.x)
         if not share or -slope <= enough * enough or is_noise:
             return at, True
@@ -71,10 +71,12 @@ def _polish(stack: Stack, x0: Vector, x: Vector, y: Vector, damping: float) -> t
 def nearest_point(stack: Stack, x0: Vector, x: Vector) -> tuple[Vector, Duals] | None:
     """It starts from x. The multipliers are ``shift / damping``."""
     shift, damping, before = np.zeros_like(stack.lift(x)), 0.1, np.inf
-    tries = 3  # at polishing, once the rounds have nothing left to gain
+    misses, tries = 0, 3  # tries at polishing, once the rounds have nothing left to gain
     for _ in range(ROUNDS):
         at, is_least = _minimise(stack, x0, x, shift, damping)
         x = at.x
+        if (misses := misses + (not is_least)) > 2:
+            break
         if not is_least:
             continue
         distance = stack.farthest(at.v - shift)

@@ -98,12 +98,12 @@ class Descent:
         return found is not None and found.is_firm()
 
     def run(self, enough: float = 0.0) -> Vector | Proof | None:
-        """A point counts as common once the largest distance has fallen to the share ``enough`` of what it was."""
+        """A common point, or a firm proof. A point counts once its distance is the share ``enough`` of the first."""
         stack, problem = self.stack, self.stack.problem
         stack.cut_off(self.x)
         at, checked, balanced, idle, promise = evaluate(stack, self.x, 0.0), 0.0, 0.0, 0, 1.0
         goal = enough * stack.farthest(at.v)
-        while self.steps and idle < 4:
+        while self.steps and idle < 8:
             self.steps, self.x, distance = self.steps - 1, at.x, stack.farthest(at.v)
             if distance <= max(goal, problem.tolerance(at.x) / 16, stack.noise(at.x)):
                 return at.x
@@ -120,5 +120,5 @@ class Descent:
             at, self.damping, promise = _step(stack, at, self.damping)
             if stack.cut_off(at.x) or self.damping < 1e-8:
                 at = evaluate(stack, at.x, 0.0)
-            idle = idle + 1 if self.damping == LEAST_DAMPING and at.v @ at.v > (1 - 1e-6) * square else 0
-        return at.x if stack.farthest(at.v) <= problem.tolerance(at.x) + 16 * stack.noise(at.x) else self.proof
+            idle = idle + 1 if self.damping == LEAST_DAMPING and at.v @ at.v > 0.8 * square else 0
+        return at.x if stack.farthest(at.v) <= problem.tolerance(at.x) + 16 * stack.noise(at.x) else None

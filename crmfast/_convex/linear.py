@@ -68,6 +68,8 @@ class Linear:
     def _judged(self, x0: Vector, found: Found | None) -> tuple[Vector, Duals] | Proof | None:
         if found is None or found.point is None or found.weights is None:
             return self._firm(found)
+        if self.problem.is_blurred(found.point, self.x):
+            return None
         duals = Duals(found.weights, found.bounds)
         return (found.point, duals) if is_nearest(self.problem, x0, found.point, duals) else None
 

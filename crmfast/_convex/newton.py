@@ -47,8 +47,9 @@ class Hessian:
         self.v = v.copy()  # Rounding turns a short displacement, and little damping would make a long step of that.
         for block, part in self.curved:
             self.v[block] = (v[block] @ part.normal) * part.normal
-        rows = stack.matrix[np.flatnonzero(self.active[: stack.m])]
-        diagonal = self.damping + self.active[stack.m :] + sum(part.level for _, part in self.curved)
+        rows = stack.stiffness * stack.matrix[np.flatnonzero(self.active[: stack.m])]
+        levels = sum(part.level for _, part in self.curved)
+        diagonal = self.damping + stack.stiffness**2 * self.active[stack.m :] + levels
         factor = np.concatenate([np.zeros((0, stack.n)), *(part.factor for _, part in self.curved)])
         self.is_exact = all(part.is_exact for _, part in self.curved)
         height = rows.shape[0] + len(factor)
@@ -111,7 +112,8 @@ def search(stack: Stack, at: Point, step: Vector, first: float, pull: Vector, da
     """
     z, along = at.p + at.v, stack.lift(step)
     rise, bend = damping * float(pull @ step), damping * float(step @ step)
-    passable = 0.8 * first + 8 * stack.noise(at.x) * safe_norm(at.v)  # twice the change in the sum
+    push = stack.stiffness * safe_norm(at.v[stack.linear]) + safe_norm(at.v[stack.linear.stop :])
+    passable = 0.8 * first + 8 * stack.noise(at.x) * push  # twice the change in the sum
     low, low_slope, low_point = 0.0, first, at
     high, high_slope, high_point, share = 1.0, 0.0, at, 1.0
     for trial in range(40 if first < 0 else 0):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from crmfast._polyhedra.system import LINEAR, System
 from crmfast._runtime.objects import Set
 from crmfast._util.layout import Layout, safe_norm
+from crmfast._util.sums import EPSILON
 from crmfast._util.types import Vector
 from crmfast.sets._nesting import members_of
 
@@ -48,6 +49,11 @@ class Problem:
 
     def tolerance(self, x: Vector) -> float:
         return self.atol + self.rtol * min(safe_norm(x), self.longest)
+
+    def is_blurred(self, point: Vector, x: Vector) -> bool:
+        """Whether a point is so far beyond the run's best, x, that its rounding could hide a gap between the sets."""
+        size = safe_norm(point)
+        return bool(size > 16 * safe_norm(x) and EPSILON * size > max(self.atol, 1e-3 * self.residual))
 
     def project(self, i: int, x: Vector) -> Vector:
         """The projection on curved set i, which is counted."""

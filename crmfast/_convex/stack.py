@@ -22,10 +22,11 @@ class Stack:
     """A stacked vector has an entry for each unit row, a block for the bounds, and a block for each curved set.
 
     A set with only a subgradient step has no block. Halfspaces that hold it, its *cuts*, follow the other rows.
+    Distances from rows and bounds count ``stiffness`` times, a power of 2.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.n = problem, problem.system.n
+    def __init__(self, problem: Problem, stiffness: float = 1.0) -> None:
+        self.problem, self.n, self.stiffness = problem, problem.system.n, stiffness
         self.exact = [i for i, kernel in enumerate(problem.curved) if not kernel.inexact]
         self.cuts: list[tuple[int, Vector, float]] = []  # the set, a unit normal, and its bound
         angles = np.square(np.arange(1.0, self.n + 1))  # unrelated to any set's structure
@@ -49,9 +50,9 @@ class Stack:
             if system.rows.is_sparse:
                 from scipy import sparse
             self.matrix = sparse.vstack(parts, "csr") if system.rows.is_sparse else np.concatenate(parts)
-        self.lower = np.concatenate([system.rows.lower, np.full(len(self.cuts), -np.inf), system.low])
-        self.upper = np.concatenate([system.rows.upper, [bound for *_, bound in self.cuts], system.high])
-        self.linear = slice(self.m + n)
+        lower = np.concatenate([system.rows.lower, np.full(len(self.cuts), -np.inf), system.low])
+        upper = np.concatenate([system.rows.upper, [bound for *_, bound in self.cuts], system.high])
+        self.linear, self.lower, self.upper = slice(self.m + n), self.stiffness * lower, self.stiffness * upper
         self.blocks = {i: slice(self.m + k * n, self.m + (k + 1) * n) for k, i in enumerate(self.exact, 1)}
 
     def cut_off(self, x: Vector) -> bool:
@@ -78,11 +79,14 @@ class Stack:
             raise Exhausted
 
     def lift(self, x: Vector) -> Vector:
-        return np.concatenate([matrices.times(self.matrix, x), *[x] * (1 + len(self.blocks))])
+        lifted = np.concatenate([matrices.times(self.matrix, x), *[x] * (1 + len(self.blocks))])
+        lifted[self.linear] *= self.stiffness
+        return lifted
 
     def gather(self, y: Vector) -> Vector:
         """The transpose of `lift`: the sum of the normals that the stacked multipliers y stand for."""
-        summed: Vector = y[: self.m] @ self.matrix + y[self.m :].reshape(-1, self.n).sum(axis=0)
+        flat = y[: self.m] @ self.matrix + y[self.m : self.linear.stop]
+        summed: Vector = self.stiffness * flat + y[self.linear.stop :].reshape(-1, self.n).sum(axis=0)
         return summed
 
     def project_on(self, i: int, x: Vector) -> Vector:
@@ -109,7 +113,8 @@ class Stack:
     def farthest(self, gaps: Vector) -> float:
         """The largest distance from a row, the bounds or a curved set, given the stacked displacements."""
         squares = np.square(gaps[self.m :]).reshape(-1, self.n).sum(axis=1)
-        return float(max(np.abs(gaps[: self.m]).max(), np.sqrt(squares.max())))
+        flat = max(np.abs(gaps[: self.m]).max(), np.sqrt(squares[0])) / self.stiffness
+        return float(max(flat, np.sqrt(squares[1:].max(initial=0))))
 
     def _joined(self, i: int, weights: Vector) -> tuple[Vector, Vector]:
         """A point of the plane that the weighted cuts of set i sum to, and its normal. Zeros if they nearly cancel."""
@@ -122,7 +127,7 @@ class Stack:
 
     def duals(self, p: Vector, y: Vector) -> Duals:
         """For multipliers y that are normal at p. One on the side of an infinite bound becomes 0."""
-        flat, m = y[self.linear], self.m - len(self.cuts)
+        flat, m = self.stiffness * y[self.linear], self.m - len(self.cuts)
         flat = np.where(np.isfinite(np.where(flat > 0, self.upper, self.lower)), flat, 0.0)
         cuts = [
             (p[self.blocks[i]], y[self.blocks[i]]) if i in self.blocks else self._joined(i, flat[m : self.m])
