@@ -45,6 +45,13 @@ def around(rng, values, room):
     return np.where(kind == 0, -INF, values - below), np.where(kind == 1, INF, values + above)
 
 
+def with_solids(rng, found, inner):
+    """A third of the time, also one or two sets that hold the known point."""
+    unit = norm(inner) * spread(rng, -2, 0)
+    count = rng.choice([0, 0, 0, 0, 1, 2])
+    return found + [solid_around(rng, inner, unit, unit * spread(rng, -3, 0), inner.shape) for _ in range(count)]
+
+
 def inequalities(rng):
     n = rng.integers(2, 13)
     m, units = rng.integers(n, 5 * n), spread(rng, -2, 3, n)
@@ -54,26 +61,28 @@ def inequalities(rng):
     matrix = row_units[:, None] * plain / units
     found = stated(rng, matrix, *around(rng, matrix @ inner, row_units * spread(rng, -3, 0)))
     found += [shapes.box(np.zeros(n), np.full(n, INF))] * (rng.random() < 0.5)
-    return found, rng.choice([0, 1, 100]) * rng.standard_normal(n)
+    return with_solids(rng, found, inner), rng.choice([0, 1, 100]) * rng.standard_normal(n)
 
 
 def separation(rng):
     n, m = rng.integers(2, 9), rng.integers(10, 120)
     points, normal = rng.standard_normal((m, n)), direction(rng, n)
     labels = np.where(points @ normal > 0, 1.0, -1.0)
-    points += spread(rng, -2, 0) * labels[:, None] * normal
-    features = (points + spread(rng, 0, 3) * rng.standard_normal(n)) * spread(rng, -2, 3, n)
-    return stated(rng, labels[:, None] * np.c_[features, np.ones(m)], 1.0, INF), np.zeros(n + 1)
+    margin, offset, units = spread(rng, -2, 0), spread(rng, 0, 3) * rng.standard_normal(n), spread(rng, -2, 3, n)
+    features = (points + margin * labels[:, None] * normal + offset) * units
+    found = stated(rng, labels[:, None] * np.c_[features, np.ones(m)], 1.0, INF)
+    return with_solids(rng, found, 1.1 / margin * np.r_[normal / units, -normal @ offset]), np.zeros(n + 1)
 
 
 def band(rng):
     degree, m = rng.integers(2, 9), rng.integers(12, 100)
     t = np.sort(rng.uniform(-1, 1, m))
     values, width = np.polynomial.chebyshev.chebval(t, rng.standard_normal(degree + 1)), spread(rng, -4, -0.5)
-    values += width * rng.uniform(-0.9, 0.9, m)
-    abscissae = (t + rng.choice([0, 1])) * rng.choice([0.5, 1, 5] if degree < 7 else [0.5, 1])
-    matrix = np.vander(abscissae, degree + 1)
-    return stated(rng, matrix, values - width, values + width), rng.choice([0, 1]) * rng.standard_normal(degree + 1)
+    matrix = np.vander((t + rng.choice([0, 1])) * rng.choice([0.5, 1, 5] if degree < 7 else [0.5, 1]), degree + 1)
+    inner = np.linalg.lstsq(matrix, values, rcond=None)[0]
+    values = matrix @ inner + width * rng.uniform(-0.9, 0.9, m)
+    found = with_solids(rng, stated(rng, matrix, values - width, values + width), inner)
+    return found, rng.choice([0, 1]) * rng.standard_normal(degree + 1)
 
 
 def transport(rng):

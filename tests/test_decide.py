@@ -137,6 +137,15 @@ def test_rows_that_conflict_by_themselves_are_blamed_alone(call):
     assert result.infeasible and [bool(y.any()) for y in result.normals] == [False, True, True]
 
 
+@calls
+@pytest.mark.parametrize("others", [[], [cf.SecondOrderCone()]], ids=["linear", "curved"])
+def test_a_gap_too_narrow_to_prove_from_a_far_start_is_not_hidden_by_a_point_farther_still(call, others):
+    for rng in map(np.random.default_rng, range(5)):
+        rows = rng.standard_normal((3, 6))
+        sets = [cf.Polyhedron(rows, upper=0), cf.Polyhedron([rows.sum(axis=0)], lower=1e-3), *others]
+        assert not call(sets, 1e7 * rng.standard_normal(6), max_iter=300).converged
+
+
 def test_discs_that_only_touch_are_not_proven_apart_and_give_no_wrong_point():
     result = cf.nearest([cf.Ball([-1, 0], 1), cf.Ball([1, 0], 1)], [0, 5])
     assert not result.infeasible and (not result.converged or norm(result.x) <= 1e-8)

@@ -57,7 +57,8 @@ def _common_point(problem: Problem, x: Vector, enough: float = 0.0) -> Vector | 
     rough = linear.proof
     for stack in _stacks(problem):
         descent = Descent(stack, x)
-        if (found := _bounded(stack, descent.run, enough)) is not None:
+        found = _bounded(stack, descent.run, enough)
+        if isinstance(found, Proof) or (found is not None and (enough or not problem.is_blurred(found, x))):
             return found
         rough = descent.proof or rough
     return rough
@@ -75,7 +76,7 @@ def _nearest_point(problem: Problem, x0: Vector, x: Vector) -> tuple[Vector, Dua
         if not meet and isinstance(found := _bounded(stack, descent.run, 1e-3), Proof):
             return found
         answer = _bounded(stack, lagrangian.nearest_point, stack, x0, x)
-        if answer and not problem.is_blurred(answer[0], x):
+        if answer and not problem.is_blurred(answer[0], x0, x):
             return answer
         if not meet and isinstance(found := _bounded(stack, descent.run), Proof):
             return found

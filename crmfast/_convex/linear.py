@@ -33,7 +33,7 @@ class Linear:
         """Where the point has run far away, each row is also held to the size of its own terms."""
         problem, rows = self.problem, self.rows
         gaps = np.abs(shortfall(rows.times(point), rows.lower, rows.upper))
-        if not gaps.max() <= problem.tolerance(point):
+        if not gaps.max() <= problem.tolerance(point) or problem.is_blurred(point, self.x):
             return False
         if safe_norm(point) <= problem.longest:
             return True
@@ -68,7 +68,7 @@ class Linear:
     def _judged(self, x0: Vector, found: Found | None) -> tuple[Vector, Duals] | Proof | None:
         if found is None or found.point is None or found.weights is None:
             return self._firm(found)
-        if self.problem.is_blurred(found.point, self.x):
+        if self.problem.is_blurred(found.point, x0, self.x):
             return None
         duals = Duals(found.weights, found.bounds)
         return (found.point, duals) if is_nearest(self.problem, x0, found.point, duals) else None

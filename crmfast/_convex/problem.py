@@ -4,6 +4,9 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from crmfast._polyhedra.rows import shortfall
 from crmfast._polyhedra.system import LINEAR, System
 from crmfast._runtime.objects import Set
 from crmfast._util.layout import Layout, safe_norm
@@ -50,10 +53,17 @@ class Problem:
     def tolerance(self, x: Vector) -> float:
         return self.atol + self.rtol * min(safe_norm(x), self.longest)
 
-    def is_blurred(self, point: Vector, x: Vector) -> bool:
-        """Whether a point is so far beyond the run's best, x, that its rounding could hide a gap between the sets."""
-        size = safe_norm(point)
-        return bool(size > 16 * safe_norm(x) and EPSILON * size > max(self.atol, 1e-3 * self.residual))
+    def is_blurred(self, point: Vector, *others: Vector) -> bool:
+        """Whether a point is so far beyond the others that its tolerance may hide a gap which the run has seen.
+
+        That is so unless its distances, rounding included, are far below the run's residual.
+        """
+        size, usual, rows = safe_norm(point), 16 * max(map(safe_norm, others)), self.system.rows
+        if size <= usual:
+            return False
+        gaps = [safe_norm(self.project(i, point) - point) for i in range(len(self.curved))]
+        gap = max([np.abs(shortfall(rows.times(point), rows.lower, rows.upper)).max(), *gaps])
+        return bool(gap + EPSILON * size > max(self.atol + self.rtol * usual, 1e-3 * self.residual))
 
     def project(self, i: int, x: Vector) -> Vector:
         """The projection on curved set i, which is counted."""
