@@ -23,9 +23,9 @@ def spread(rng, low, high, size=None):
     return 10 ** rng.uniform(low, high, size)
 
 
-def resolved(sizes, point):
-    """No larger than keeps the rounding of a projection well within the default tolerance at the point."""
-    return np.minimum(sizes, 5e3 + 5 * norm(point))
+def resolved(sizes, length):
+    """No larger than keeps the rounding of a projection within the default tolerance, at points this long."""
+    return np.minimum(sizes, 5e3 + 5 * length)
 
 
 def stated(rng, matrix, lower, upper):
@@ -103,7 +103,7 @@ def transport(rng):
 def far_balls(rng):
     n, unit = rng.choice([2, 2, 3, 5, 10, 30]), spread(rng, -2, 3)
     inner, depth = rng.choice([0, 1]) * unit * spread(rng, 0, 5) * direction(rng, n), unit * spread(rng, -5, 0)
-    radii = resolved(unit * spread(rng, 0, rng.choice([0.5, 3]), rng.integers(2, 8)), inner)
+    radii = resolved(unit * spread(rng, 0, rng.choice([0.5, 3]), rng.integers(2, 8)), norm(inner))
     sides = [direction(rng, n) for _ in radii]
     if rng.random() < 0.3:
         sides[1] = -sides[0]  # a thin lens
@@ -164,7 +164,7 @@ def flat_through(rng, point, count, shape):
 
 def solid_around(rng, point, unit, depth, shape):
     """A set that holds the point at about this depth."""
-    n, size, side = len(point), resolved(unit * spread(rng, 0, 2), point), direction(rng, len(point))
+    n, size, side = len(point), resolved(unit * spread(rng, 0, 2), norm(point) / 20), direction(rng, len(point))
     match rng.integers(5):
         case 0:
             return shapes.ball((point + size * side).reshape(shape), size + depth)
@@ -226,8 +226,9 @@ def fault_of_nearest(found, start, result):
     x, normals = result.x.ravel(), [y.ravel() for y in result.normals]
     slack = 1e-9 + 1e-12 * (norm(x) + max(shape.size for shape in found))
     terms = norm(start) + sum(norm(y) for y in normals)
+    blur = 1e-14 * terms  # `nearest` promises nothing below the rounding of a far start
     for shape, y, multipliers in zip(found, normals, result.multipliers, strict=True):
-        if not shape.tilt(x, y, multipliers) <= slack:
+        if not shape.tilt(x, y, multipliers) <= slack + blur:
             return "a normal is not normal"
         terms += 0 if multipliers is None else abs(multipliers) @ shape.lengths
     return "the normals miss the move" if not norm(start.ravel() - x - sum(normals)) <= slack + 1e-13 * terms else None

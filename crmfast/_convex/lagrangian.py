@@ -11,6 +11,7 @@ from crmfast._convex.newton import Hessian, Point, evaluate, search
 from crmfast._convex.problem import Duals
 from crmfast._convex.stack import Stack
 from crmfast._util.layout import safe_norm
+from crmfast._util.sums import EPSILON
 from crmfast._util.types import Vector
 
 ROUNDS = 80
@@ -28,7 +29,7 @@ def _minimise(stack: Stack, x0: Vector, x: Vector, shift: Vector, damping: float
         share, at = search(stack, at, step, slope := float(gradient @ step), at.x - x0, damping)
         enough = (0.1 if hessian.is_exact else 0.5) * safe_norm(at.v - shift) + 4 * stack.stiffness * stack.noise(at.x)
         is_noise = slope < before / 2 and safe_norm(gradient) <= 16 * stack.noise(at.x)
-        if not share or -slope <= enough * enough or is_noise:
+        if not share or (-slope <= enough * enough and share == 1) or is_noise:
             return at, True
         before = slope if (active == (at.v != 0))[stack.linear].all() else -np.inf
     return at, False
@@ -50,7 +51,8 @@ def _polish(stack: Stack, x0: Vector, x: Vector, y: Vector, damping: float) -> t
         p[flat] = np.where(above, stack.upper, np.where(below, stack.lower, lifted[flat]))
         normals[flat] = np.where(above | below, y[flat], 0.0)
         gaps, unbalanced = lifted - p, x - x0 + stack.gather(normals)
-        error = stack.farthest(gaps) + safe_norm(unbalanced) * min(1.0, stack.noise(x) / (1e-16 * safe_norm(y) or 1.0))
+        rounding = EPSILON * (stack.stiffness * safe_norm(y[flat]) + safe_norm(y))  # of the sum of the normals
+        error = stack.farthest(gaps) + safe_norm(unbalanced) * min(1.0, stack.noise(x) / (rounding or 1.0))
         if error <= 4 * problem.tolerance(x) + 64 * stack.noise(x):
             duals = stack.duals(p, normals)
             if is_nearest(problem, x0, x, duals):
