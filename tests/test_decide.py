@@ -109,6 +109,16 @@ def test_ten_thousand_unknowns_take_no_square_memory(radius, check):
         tracemalloc.stop()
 
 
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_a_ball_with_too_many_active_rows_to_decompose(is_sparse):
+    sparse = pytest.importorskip("scipy.sparse")
+    rng, n = np.random.default_rng(0), 700
+    inner, matrix = rng.random(n), rng.standard_normal((900, n)) * (rng.random((900, n)) < 0.02)
+    rows = cf.Polyhedron(sparse.csr_array(matrix) if is_sparse else matrix, upper=matrix @ inner + 0.1)
+    problem, x0 = Problem([cf.Ball(inner + 1, n**0.5), rows], Layout((n,))), 30 * rng.standard_normal(n)
+    assert is_nearest(problem, x0, *decide.nearest_point(problem, x0, inner))
+
+
 def test_sublevel_sets_that_barely_overlap_are_solved_and_those_that_do_not_are_proven_apart():
     def bowl(weights, center):
         return cf.Sublevel(lambda x: weights @ (x - center) ** 2 - 1, lambda x: 2 * weights * (x - center))

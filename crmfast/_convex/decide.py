@@ -71,7 +71,7 @@ def _nearest_point(problem: Problem, x0: Vector, x: Vector) -> tuple[Vector, Dua
     if _is_settled(problem, answer := linear.conflict() if problem.curved else linear.nearest_point(x0)):
         return answer
     rough, meet = linear.proof, False
-    for stack in _stacks(problem):
+    for stack in () if problem.is_spent else _stacks(problem):
         descent = Descent(stack, x)
         if not meet and isinstance(found := _bounded(stack, descent.run, 1e-3), Proof):
             return found
@@ -81,6 +81,7 @@ def _nearest_point(problem: Problem, x0: Vector, x: Vector) -> tuple[Vector, Dua
         if not meet and isinstance(found := _bounded(stack, descent.run), Proof):
             return found
         rough, meet = descent.proof or rough, found is not None
+    problem.is_spent = problem.layout.n > SMALL  # a later x would lead along the same dear path
     return None if meet else rough
 
 

@@ -27,9 +27,10 @@ def _minimise(stack: Stack, x0: Vector, x: Vector, shift: Vector, damping: float
         step = hessian.solve(-gradient, 0.1)
         active = at.v != 0
         share, at = search(stack, at, step, slope := float(gradient @ step), at.x - x0, damping)
-        enough = (0.1 if hessian.is_exact else 0.5) * safe_norm(at.v - shift) + 4 * stack.stiffness * stack.noise(at.x)
-        is_noise = slope < before / 2 and safe_norm(gradient) <= 16 * stack.noise(at.x)
-        if not share or (-slope <= enough * enough and share == 1) or is_noise:
+        noise = stack.noise(at.x) + EPSILON * safe_norm(at.v)
+        enough = (0.1 if hessian.is_exact else 0.5) * safe_norm(at.v - shift) + 4 * stack.stiffness * noise
+        is_noise = slope < before / 2 and safe_norm(gradient) <= 16 * noise
+        if not share or -slope <= enough * enough or is_noise:
             return at, True
         before = slope if (active == (at.v != 0))[stack.linear].all() else -np.inf
     return at, False

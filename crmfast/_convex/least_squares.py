@@ -26,7 +26,7 @@ def _step(stack: Stack, at: Point, damping: float) -> tuple[Point, float, float]
     """The next point, the next damping, and the share of the sum that the step promised to take off."""
     hessian = Hessian(stack, at.p, at.v, damping)
     step = hessian.solve(-(gradient := stack.gather(hessian.v)), 0.1)
-    promise = -(slope := float(gradient @ step)) / float(at.v @ at.v)
+    promise = float(-(slope := float(gradient @ step)) / (at.v @ at.v))
     share, ahead = search(stack, at, step, slope, np.zeros_like(step), damping)
     if hessian.is_exact:
         factor = 0.01 if promise < 1e-8 else 0.1 if share > 0.5 else 1.0 if share > 0.01 else 2.0

@@ -11,7 +11,8 @@ from crmfast._util import matrices
 from crmfast._util.layout import safe_norm
 from crmfast._util.types import Array, Vector
 
-AFFORDABLE = 3e8  # rows times columns times the lesser of them, in a matrix that is factored
+# Rows times columns times the lesser of them, up to which a matrix is decomposed, and up to which it is multiplied out
+DECOMPOSED, MULTIPLIED = 3e7, 1e10
 ITERATIONS = 500  # of conjugate gradients
 
 
@@ -25,6 +26,20 @@ def _inverse(diagonal: Vector, factor: Array) -> Callable[[Vector], Vector]:
         along = basis @ (r := r / root)
         rest = r - along @ basis
         found: Vector = (rest + (shares * along - basis @ rest) @ basis) / root
+        return found
+
+    return solve
+
+
+def _rough_inverse(diagonal: Vector, factor: Array) -> Callable[[Vector], Vector]:
+    """The same from the smaller of the two products, which is far faster, and good enough for a preconditioner."""
+    root = np.sqrt(diagonal + 1e-9 * np.square(factor).sum(axis=0).max())
+    factor, is_wide = factor / root, len(factor) < len(root)
+    inverse = np.linalg.inv(np.eye(min(factor.shape)) + (factor @ factor.T if is_wide else factor.T @ factor))
+
+    def solve(r: Vector) -> Vector:
+        r = r / root
+        found: Vector = (r - inverse @ (factor @ r) @ factor if is_wide else inverse @ r) / root
         return found
 
     return solve
@@ -53,13 +68,16 @@ class Hessian:
         factor = np.concatenate([np.zeros((0, stack.n)), *(part.factor for _, part in self.curved)])
         self.is_exact = all(part.is_exact for _, part in self.curved)
         height = rows.shape[0] + len(factor)
-        if height * stack.n * min(height, stack.n) <= AFFORDABLE:
+        work, most = height * stack.n * min(height, stack.n), DECOMPOSED * (10 if stack.is_direct else 1)
+        self.has_rows = work <= (most if matrices.is_sparse(rows) else MULTIPLIED)  # whole, in the preconditioner
+        if self.has_rows:
             factor = np.concatenate([rows.toarray() if matrices.is_sparse(rows) else rows, factor])
         else:
-            diagonal, self.is_exact = diagonal + (rows * rows).sum(axis=0), False
-        if not np.isfinite(factor).all():
+            diagonal = diagonal + (rows * rows).sum(axis=0)
+        if not np.isfinite(factor / np.sqrt(diagonal)).all():
             raise Exhausted
-        self.approximate = _inverse(diagonal, factor)
+        self.is_exact &= work <= most
+        self.approximate = (_rough_inverse if self.has_rows and work > most else _inverse)(diagonal, factor)
 
     def times(self, z: Vector) -> Vector:
         """The change of the stacked displacement from the sets, when the stacked point moves by z."""
@@ -84,7 +102,7 @@ class Hessian:
             step, r = step + square / bend * direction, r - square / bend * product
             ahead = self.approximate(r)
             square, before = r @ ahead, square
-            if square <= accuracy**2 * first:
+            if square <= (accuracy if self.has_rows else 0.1 * accuracy) ** 2 * first:
                 return step
             direction = ahead + square / before * direction
         stack.go_direct()

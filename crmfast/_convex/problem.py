@@ -43,6 +43,7 @@ class Problem:
         self.curved_sets = [entry for entry in self.sets if not isinstance(entry, LINEAR)]
         self.curved = [entry._kernel(layout) for entry in self.curved_sets]
         self.projections, self.residual = 0, 0.0
+        self.is_spent = False  # whether Newton's steps have sought the nearest point in vain
         self.longest = math.inf  # the length beyond which a point's tolerance stops growing
 
     def in_order(self, linear: Iterable[Any], curved: Iterable[Any]) -> list[Any]:
