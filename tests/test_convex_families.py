@@ -15,6 +15,12 @@ def test_every_problem_is_decided(family, run):
     assert {seed: fault for seed in seeds if (fault := families.fault(family, seed, run))} == {}
 
 
+@pytest.mark.parametrize("seed", [100_662, 101_569])
+def test_an_ill_conditioned_subspace_does_not_keep_the_nearest_point_from_being_accepted(seed):
+    pytest.importorskip("scipy")
+    assert families.fault(families.mixture, seed, "nearest") is None
+
+
 def test_the_checks_refuse_the_answer_to_another_problem():
     found, start = families.feasible(families.far_balls, 0)
     sets = [shape.set for shape in found]

@@ -34,7 +34,8 @@ def certify(problem: Problem, x0: Vector, point: Vector, duals: Duals) -> tuple[
             if length := safe_norm(y):  # a long normal is tried at a length that does not round the answer away
                 share = min(1.0, max(size, problem.atol / (1024 * EPSILON)) / length) or 1.0
                 p = problem.project(i, far := x + share * y)
-                rel_error, abs_error = allowance(len(x), kernel.condition, kernel.size)
+                # The distance from an ill-conditioned flat is measured below, far more tightly than its kernel can.
+                rel_error, abs_error = allowance(len(x), *(() if kernel.affine else (kernel.condition, kernel.size)))
                 shift, noise = max(shift, safe_norm(p - x)), max(noise, rel_error * (size + share * length) + abs_error)
                 summed, pull, terms = summed + (far - p) / share, pull + length, terms + length
         # Normals that nearly cancel mean that the sets barely meet, and that a shift moves the answer far.
