@@ -31,7 +31,7 @@ def settle_rows(
         pieces = (rows[first : first + height] for first in range(0, len(rows) or 1, height))
         return np.concatenate([function(points[some], residuals[some]) for some in pieces])
 
-    rows = rows[(codes[rows] == SLOW_ROW) | ~in_pieces(partial(is_rounding, plan), rows)]
+    rows = rows[(codes[rows] == SLOW_ROW) | ~in_pieces(partial(is_rounding, plan.kernels), rows)]
     proofs = None
     for done, i in enumerate(rows.tolist(), 1):
         if proofs is not None and proofs[0][i]:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from crmfast._runtime.history import History, State
-from crmfast._runtime.objects import Plan, Set
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Set
 from crmfast._runtime.result import STATE_VERSION, Result
 from crmfast._solve.plan import Posed
 from crmfast._solve.second_look import measure_again, review, review_nearest
@@ -27,10 +28,10 @@ ATTEMPTS = 2  # at deciding while a run is slow; there is one more when it has s
 POLISH = 32  # steps from a point that was decided on
 
 
-def is_rounding(plan: Plan, points: Array, residuals: Any) -> Array:
-    """For each flat point, whether its residual is what rounding leaves at its size. There is nothing to decide."""
-    condition, size = max(k.condition for k in plan.kernels), max(k.size for k in plan.kernels)
-    rel_error, abs_error = allowance(plan.layout.n, condition, size)
+def is_rounding(kernels: Sequence[Kernel], points: Array, residuals: Any) -> Array:
+    """For each flat point, whether its residual is what these sets' rounding leaves. There is nothing to decide."""
+    condition, size = (max([0.0, *values]) for values in ([k.condition for k in kernels], [k.size for k in kernels]))
+    rel_error, abs_error = allowance(points.shape[-1], condition, size)
     with np.errstate(all="ignore"):
         found: Array = residuals <= 2 * (2 * rel_error * norms(points) + abs_error)
     return found
@@ -58,7 +59,9 @@ class Referee(Posed):
 
     def _decide(self, x: Array, residual: float) -> bool:
         layout = self.plan.layout
-        if is_rounding(self.plan, layout.flat(x), residual):
+        # The check of a nearest point takes an affine set by its equations, and so is spared that set's rounding.
+        kernels = [kernel for kernel in self.plan.kernels if self.x0 is None or not kernel.affine]
+        if is_rounding(kernels, layout.flat(x), residual):
             return False
         from crmfast._convex import certificate, decide, explain, problem, proof
 
