@@ -41,7 +41,7 @@ def settle_rows(
         values = result.x, result.residual, STATUSES.index(result.status), result.iterations, result.projections
         for field, value in zip(fields, (*values, result.iterate), strict=True):
             field[i] = value
-        if referee.proof is not None:
+        if referee.proof is not None and result.infeasible:
             others = rows[done:] if proofs is None and shares_proofs(sets) else rows[:0]
             found = in_pieces(partial(referee.proof.clearances, atol=atol, rtol=rtol), others)
             proven, proofs, evidence = np.r_[i, others[found > 0]], proofs or blank_proofs(len(x)), np.empty(1, object)

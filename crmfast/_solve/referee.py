@@ -111,8 +111,9 @@ class Referee(Posed):
         if self.proof is not None:
             from crmfast._convex import explain, proof
 
-            clearance = proof.clearance_at(self.problem, self.proof, self.plan.layout.flat(result.x))
-            result._convict(clearance, explain.of_proof(self.problem, self.proof))
+            self.problem.residual = result.residual  # a witness may have raised it
+            if clearance := proof.clearance_at(self.problem, self.proof, self.plan.layout.flat(result.x)):
+                result._convict(clearance, explain.of_proof(self.problem, self.proof))
         if self.answer is None:
             return result
         x, residual, history = self.answer.x, self.answer.residual, result.history
