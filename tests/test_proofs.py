@@ -204,7 +204,7 @@ def test_a_result_that_its_own_projection_holds_is_collected():
 
 
 def test_a_proof_is_claimed_only_if_it_outreaches_the_final_residual():
-    nowhere = cf.Sublevel(lambda x: abs(x[0]) + 1e-30, lambda x: np.array([np.copysign(1, x[0]), 0]))
-    rows = cf.Polyhedron([[1, 3], [0.1, 0.3]], [2, -INF], [INF, 0.1])  # parallel but for rounding
-    result = cf.solve([rows, nowhere], [2, 1])
-    assert result.residual == INF and not result.infeasible and cf.solve([rows], [2, 1]).infeasible
+    nowhere = cf.Sublevel(lambda x: abs(x[0]) + 1e-30, lambda x: np.array([np.copysign(1, x[0]), 0, 0]))
+    rows = cf.Polyhedron([[0, 1, 3], [0, 0.1, 0.3]], [2, -INF], [INF, 0.1])  # parallel but for rounding
+    result = cf.solve([rows, nowhere], [2, 1, 0])
+    assert result.residual == INF and not result.infeasible and cf.solve([rows], [2, 1, 0]).infeasible
