@@ -13,6 +13,7 @@ from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, kernels_of
 from crmfast._runtime.result import Result
 from crmfast._solve import single
+from crmfast._solve.plan import as_sets
 from crmfast._solve.second_look import measure_again
 from crmfast._solve.sweeps import Solve, find_nearest
 from crmfast._util import checks
@@ -20,7 +21,7 @@ from crmfast._util.layout import Layout
 from crmfast._util.sums import allowance, norm
 from crmfast._util.types import Array, ArrayLike, Vector
 from crmfast.sets._affine import Affine
-from crmfast.sets._nesting import members_of
+from crmfast.sets._nesting import Composite, members_of
 from crmfast.sets._reading import read_parts
 
 FEW = 32  # equations of an Affine. It has factorised them, so with more a sweep is far cheaper than a basis of them.
@@ -75,7 +76,11 @@ def _directly(parts: Sequence[Set], x0: Array, limits: tuple[float, float, int],
 
 def nearest_by(solve: Solve, sets: object, x0: ArrayLike | Result, options: dict[str, Any]) -> Result:
     """`nearest`, with the compiled solver or the reference: directly if it can be, else by sweeps."""
-    parts, is_watched = read_parts(sets), options.get("callback") is not None
+    parts = as_sets(sets) if type(sets) in (list, tuple) and sets else read_parts(sets)
+    for entry in parts:
+        if not isinstance(entry, LINEAR) and not isinstance(entry, Composite):  # the usual case, told at little cost
+            return find_nearest(solve, parts, x0, options)
+    is_watched = options.get("callback") is not None
     is_watched |= any(options.get(name, False) is not False for name in ("history", "progress"))
     start = (x0._state or {}).get("x0") if isinstance(x0, Result) and x0.converged else x0
     if not is_watched and start is not None and not isinstance(start, Result):

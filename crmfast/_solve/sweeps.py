@@ -13,14 +13,13 @@ from crmfast._polyhedra.projection import project_with_duals
 from crmfast._runtime.history import State
 from crmfast._runtime.objects import Method, Plan, Set, kernels_of
 from crmfast._runtime.result import STATE_VERSION, Result
-from crmfast._solve.plan import Posed, as_sets, plan
+from crmfast._solve.plan import Posed, plan
 from crmfast._util import checks
 from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.types import Array, ArrayLike
 from crmfast.sets._composite import Product
 from crmfast.sets._custom import Custom
 from crmfast.sets._nesting import members_of, opened
-from crmfast.sets._reading import read_parts
 
 Solve = Callable[..., Result]  # the compiled one or the reference; either takes a plan for its sets
 
@@ -115,9 +114,8 @@ def _is_empty(polyhedron: Polyhedron, point: Array) -> bool:
     return found is not None and found.point is None
 
 
-def find_nearest(solve: Solve, sets: object, x0: ArrayLike | Result, options: dict[str, Any]) -> Result:
+def find_nearest(solve: Solve, parts: Sequence[Set], x0: ArrayLike | Result, options: dict[str, Any]) -> Result:
     """`nearest`, by the compiled solver or the reference."""
-    parts = as_sets(sets) if sets and type(sets) in (list, tuple) else read_parts(sets)
     if (earlier := x0 if type(x0) is Result else None) is not None and "x0" not in (earlier._state or {}):
         raise ValueError("x0 is a result of solve, which nearest cannot continue; give a point, such as its x")
     point = checks.frozen("x0", x0 if earlier is None else (earlier._state or {})["x0"])
