@@ -208,3 +208,9 @@ def test_a_proof_is_claimed_only_if_it_outreaches_the_final_residual():
     rows = cf.Polyhedron([[0, 1, 3], [0, 0.1, 0.3]], [2, -INF], [INF, 0.1])  # parallel but for rounding
     result = cf.solve([rows, nowhere], [2, 1, 0])
     assert result.residual == INF and not result.infeasible and cf.solve([rows], [2, 1, 0]).infeasible
+
+
+@pytest.mark.parametrize("wrap", [lambda s: s, lambda s: cf.Product([s], [2]), lambda s: cf.Union([s])])
+def test_a_sublevel_set_takes_part_in_a_proof_within_other_sets_too(wrap):
+    disc = cf.Sublevel(lambda x: x @ x - 1, lambda x: 2 * x)
+    assert cf.solve([wrap(disc), APART[1]], [1, 1]).infeasible

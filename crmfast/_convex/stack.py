@@ -59,13 +59,12 @@ class Stack:
         """Add a cut for each set that needs them and does not hold x. Return whether there was one."""
         count = len(self.cuts)
         for i in (i for i in range(len(self.problem.curved)) if i not in self.blocks):
-            kernel = self.problem.curved[i]
-            _, move, length = kernel.twin(x, *kernel.args)  # a difference of points would lose its direction
+            length = safe_norm(move := self.problem.curved[i].displacement(x))
             self.problem.projections += 1
             if not length < np.inf:
                 raise Exhausted
             if length:
-                normal = -move / safe_norm(move)
+                normal = -move / length
                 self.cuts.append((i, normal, float(normal @ x - length)))
         if len(self.cuts) == count:
             return False

@@ -243,6 +243,12 @@ cdef class Kernel:
         self.apply(<double *>point.data, <double *>point.data, NULL)
         return point
 
+    def displacement(self, x):
+        """displacement($self, x)\n--\n\nFrom x to that projection. A difference of points would lose its direction."""
+        cdef cnp.ndarray point = np.array(x, np.float64).reshape(self.c.n)
+        self.apply(<double *>point.data, NULL, <double *>point.data)
+        return point
+
     def distance(self, x):
         """distance($self, x)\n--\n\nThe length of that projection, as the kernel has it."""
         cdef cnp.ndarray point = np.ascontiguousarray(x, np.float64).reshape(self.c.n)
