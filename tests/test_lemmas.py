@@ -139,3 +139,35 @@ def test_scaling_by_a_power_of_two_scales_the_answer_exactly(method, scale):
                     results.append(cf.solve(sets, 3 * s * x, method=method, atol=1e-10 * s, max_iter=100))
                 assert (results[1].status, results[1].projections) == (results[0].status, results[0].projections)
                 assert_array_equal(results[1].x / scale, results[0].x)
+
+
+@pytest.mark.parametrize("angle", [0.02, 0.1])
+def test_from_a_point_of_a_hyperplane_b_the_step_turns_colinear_at_one_minus_the_cosine(angle):
+    sets = [cf.Subspace([[np.cos(angle), np.sin(angle)]]), cf.Hyperplane([0, 1], 0)]
+    proper, colinear = (step(*sets, [2, 0], cf.CRM(eps=share * (1 - np.cos(angle)))) for share in (0.9, 1.1))
+    assert_allclose(proper, [0, 0], atol=1e-12)
+    assert_allclose(colinear, step(*sets, [2, 0], "dr"), atol=1e-14)
+
+
+@pytest.mark.parametrize("m", [2, 3])
+def test_with_eps_zero_the_rate_at_a_multiple_root_holds_past_where_the_default_stops(m):
+    sets = [cf.Graph(lambda t: t**m, df=lambda t: m * t ** (m - 1)), cf.Hyperplane([0, 1], 0)]
+    errors = cf.iterate(sets, [2, 0], 40, method=cf.CRM(eps=0))[30:, 0]
+    assert_allclose(errors[1:] / errors[:-1], 1 - 1 / m, rtol=1e-3)
+
+
+@pytest.mark.parametrize("n", [1, 3])
+def test_a_colinear_step_below_a_graph_goes_down_by_the_functions_value(n):
+    up = np.eye(n + 1)[n]
+    sets = [cf.Graph(lambda t: np.sum(t * t) + 1.5, df=lambda t: 2 * t), cf.Hyperplane(up, 0)]
+    assert_allclose(cf.iterate(sets, up / 2, 3), np.outer([0.5, -1, -2.5, -4], up), atol=1e-12)
+
+
+@given(problems(first=["sphere"], second=["line"]))
+def test_lt_is_the_circumcenter_of_three_points_made_from_two_steps_of_dr(problem):
+    a, b, _, x = problem
+    _, once, twice = cf.iterate([a, b], x, 2, method="dr")
+    along = (twice - once) / norm(twice - once)
+    assume(abs((once - x) @ along) < 0.9999 * norm(once - x))
+    points = [x, 2 * once - x, x + 2 * ((twice - x) @ along) * along]
+    assert_allclose(step(a, b, x, "lt"), cf.circumcenter(points), atol=1e-8)

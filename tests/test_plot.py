@@ -125,8 +125,10 @@ def test_bad_arguments(function, arguments, words):
 @pytest.mark.slow
 def test_the_papers_figures_are_redrawn(tmp_path):
     printed = run_python("examples/paper.py", tmp_path / "new", PYTHONIOENCODING="ascii")
-    assert len(list((tmp_path / "new").glob("*.png"))) == 7
-    assert "CRM 2/3, L_T 2/3, DR 17/37, alternating 9/19, Newton 6/7" in printed and "y1 = -0.86157002" in printed
+    assert len(list((tmp_path / "new").glob("*.png"))) == 11
+    assert "DR 17/37, L_T 2/3, CRM 2/3, Newton 6/7" in printed
+    assert "DR 16/36, L_T 2/3, CRM 2/3, subgradient projections 3/4" in printed
+    assert "Newton's method: 0.74 from the solution" in printed and "CRM\\u2218P_B: 1.62 at step 2,000" in printed
 
 
 def test_convergence_runs_each_method_on_sets(ax):

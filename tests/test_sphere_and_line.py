@@ -1,4 +1,4 @@
-"""The paper's three experiments on a sphere and a line."""
+"""The paper's claims for a sphere and an affine set."""
 
 import math
 
@@ -60,3 +60,29 @@ def test_near_tangency_rounding_costs_the_rate_unless_the_step_projects_first(di
     near_tangent = pytest.importorskip("examples.paper").near_tangent
     assert near_tangent(distance, cf.CRM(project_first=True)) == pytest.approx(projected, abs=0.7)
     assert plain[0] < near_tangent(distance, cf.CRM()) < plain[1]  # the last depends on every rounding error
+
+
+def test_on_the_axis_of_symmetry_crm_takes_drs_steps_and_cycles():
+    sets, axis = [cf.Sphere([0, 0, -0.5], 1), cf.Hyperplane([0, 0, 1], 0)], np.array([0, 0, 1])
+    for method in ("crm", "dr"):
+        iterates = cf.iterate(sets, 0.1 * axis, 8, method=method)
+        np.testing.assert_allclose(iterates, np.outer([0.1, -0.4, -0.9, 0.6] * 2 + [0.1], axis), atol=1e-14)
+
+
+@pytest.mark.parametrize("dimension", [1, 3, 9])
+@pytest.mark.parametrize("distance", [0.8, 0.85])
+def test_from_a_point_of_a_subspace_the_error_is_squared_with_a_known_factor(dimension, distance):
+    """Along the subspace a step is t -> (hypot(t, d) - d²) / t, whose second derivative at the root is d² / root."""
+    *directions, across = np.linalg.qr(np.random.default_rng(dimension).normal(size=(10, 10)))[0]
+    foot, root = distance * across, math.sqrt(1 - distance**2)
+    sets = [cf.Sphere([0] * 10, 1), cf.Subspace(directions[:dimension], foot)]
+    before, after = np.linalg.norm(
+        cf.iterate(sets, foot + 2 * directions[0], 4)[3:] - foot - root * directions[0], axis=1
+    )
+    assert after / before**2 == pytest.approx(distance**2 / (2 * root), rel=0.01)
+
+
+def test_at_a_tangent_hyperplane_each_step_only_halves_the_error():
+    iterates = cf.iterate([cf.Sphere([0] * 4, 1), cf.Hyperplane([0, 0, 0, 1], 1)], [1, -1, 0.5, 1], 12)
+    errors = np.linalg.norm(iterates[8:] - [0, 0, 0, 1], axis=1)
+    np.testing.assert_allclose(errors[1:] / errors[:-1], 0.5, rtol=1e-4)
