@@ -17,7 +17,7 @@ from crmfast._util.native import Plugin
 from crmfast.methods import read_method
 from crmfast.sets._custom import Custom
 
-from crmfast._core cimport DIVERGED, RUNNING, SLOW, STALLED, Batch, Core, Problem, Projector, Run
+from crmfast._core cimport DIVERGED, NONFINITE, RUNNING, SLOW, STALLED, Batch, Core, Problem, Projector, Run
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
 from crmfast._runtime.objects cimport Method, Set, kernels_of
 from crmfast._runtime.result cimport Result
@@ -206,7 +206,7 @@ cdef int run_solve(Handle self, const Call *call) except -1 nogil:
         if PyThread_get_thread_ident() == self.main_thread:
             with gil:
                 PyErr_CheckSignals()
-    if status >= SLOW or (self.solver.problem.patience and (status == STALLED or status == DIVERGED)):
+    if status >= SLOW or (self.solver.problem.patience and status in (STALLED, DIVERGED, NONFINITE)):
         return refer(self, call)
     return status
 

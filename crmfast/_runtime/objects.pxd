@@ -38,7 +38,7 @@ cdef class Plan:
     cdef readonly Layout layout
     cdef readonly list kernels
     cdef readonly Method method, runner
-    cdef readonly object form
+    cdef readonly object form, advise
     cdef list sources  # if it is cached, the kernels of the caller's sets
 
     cdef int build(self, Layout layout, list kernels, Method method, Method runner) except -1

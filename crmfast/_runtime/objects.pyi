@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Final, TypeVar
 
 from typing_extensions import disjoint_base
@@ -51,8 +51,15 @@ class Plan:
     method: Final[Method]
     runner: Final[Method]
     form: Final[object]
+    advise: Final[Callable[[Array], Iterable[Array]] | None]
     patience: Final[float]
     pace: Final[float]
     def __init__(
-        self, layout: Layout, kernels: list[Kernel], method: Method, runner: Method | None = None, form: object = None
+        self,
+        layout: Layout,
+        kernels: list[Kernel],
+        method: Method,
+        runner: Method | None = None,
+        form: object = None,
+        advise: Callable[[Array], Iterable[Array]] | None = None,
     ) -> None: ...

@@ -286,16 +286,19 @@ cdef class Method(Frozen):
 
 
 cdef class Plan:
-    """Plan(layout, kernels, method, runner=None, form=None)\n--\n
+    """Plan(layout, kernels, method, runner=None, form=None, advise=None)\n--\n
     What is run for a call: kernels, a step with its options, and any shortcut. It never changes.
 
     A result names ``method``, which is the caller's. Where the step of ``runner`` takes its place, ``form`` tells
-    whether a stored state fits it.
+    whether a stored state fits it. ``advise(x)`` yields flat points for a slow run to try, given its best point.
     """
 
-    def __init__(self, Layout layout not None, kernels, Method method not None, Method runner=None, form=None):
+    def __init__(self, Layout layout not None, kernels, Method method not None, Method runner=None, form=None,
+                 advise=None):
         self.build(layout, list(kernels), method, method if runner is None else runner)
-        self.form = form
+        self.form, self.advise = form, advise
+        if advise is not None:
+            self.problem.patience, self.problem.pace = 64.0, 0.0
 
     def __dealloc__(self):
         PyMem_Free(self.sets)

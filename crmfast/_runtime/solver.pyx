@@ -12,8 +12,8 @@ import numpy as np
 from crmfast._runtime import isa
 
 from crmfast._core cimport (
-    ALONE, CONVERGED, DIVERGED, DOUBTFUL, MAX_ITER, RUNNING, SLOW, STALLED, Batch, Core, Problem, Progress, Run,
-    Shortcut
+    ALONE, CONVERGED, DIVERGED, DOUBTFUL, MAX_ITER, NONFINITE, RUNNING, SLOW, STALLED, Batch, Core, Problem, Progress,
+    Run, Shortcut
 )
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
 from crmfast._runtime.objects cimport Plan
@@ -400,8 +400,8 @@ cdef class Worker:
 
     def leaves_rows_open(self):
         """leaves_rows_open($self)\n--\n\nWhether any row of the whole batch is for the referee."""
-        cdef int[5] statuses = [DOUBTFUL + STALLED, DOUBTFUL + MAX_ITER, SLOW, STALLED, DIVERGED]
-        for i in range(5 if self.first.problem.patience else 2):
+        cdef int[6] statuses = [DOUBTFUL + STALLED, DOUBTFUL + MAX_ITER, SLOW, STALLED, DIVERGED, NONFINITE]
+        for i in range(6 if self.first.problem.patience else 2):
             if memchr(self.rows.status, statuses[i], self.count) != NULL:
                 return True
         return False

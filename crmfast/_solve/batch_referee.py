@@ -10,12 +10,12 @@ from crmfast._runtime.result import SLOW_ROW, STATUSES
 from crmfast._solve import single
 from crmfast._solve.batch_result import Fields, Proofs, blank_proofs
 from crmfast._solve.plan import Posed
-from crmfast._solve.referee import Referee, is_rounding, shares_proofs
+from crmfast._solve.referee import Referee, is_rounding, open_statuses, shares_proofs
 from crmfast._solve.second_look import review_rows
 from crmfast._util.matrices import STRETCH
 from crmfast._util.types import Array
 
-STALLED, DIVERGED = STATUSES.index("stalled"), STATUSES.index("diverged")
+STALLED = STATUSES.index("stalled")
 
 
 def settle_rows(
@@ -24,7 +24,7 @@ def settle_rows(
     """Give each row the result that `solve` gives. The first proof that is found serves all rows that it holds for."""
     (x, residuals, codes, *_), (atol, rtol, max_iter), layout = fields, limits, plan.layout
     review_rows(sets, x, residuals, codes, atol, rtol)
-    rows = np.flatnonzero(np.isin(codes, (SLOW_ROW, STALLED, DIVERGED) if plan.patience else ()))
+    rows = np.flatnonzero(np.isin(codes, [SLOW_ROW, *map(STATUSES.index, open_statuses(plan))]))
     points, height = layout.flat(x).reshape(-1, layout.n), max(STRETCH // layout.n, 1)
 
     def in_pieces(function: Callable[[Array, Array], Array], rows: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What is done for a run outside the loop: the second measurement, and the decision of a convex problem.
+"""What is done for a run outside the loop: a second measurement, the decision of a convex problem, a plan's advice.
 
 The compiled loop, its batches and the reference all come here, and only if a run is slow or has failed.
 """
@@ -10,7 +10,7 @@ import numpy as np
 
 from crmfast._runtime.history import History, State
 from crmfast._runtime.kernel import Kernel
-from crmfast._runtime.objects import Set
+from crmfast._runtime.objects import Plan, Set
 from crmfast._runtime.result import STATE_VERSION, Result
 from crmfast._solve.plan import Posed
 from crmfast._solve.second_look import measure_again, review, review_nearest
@@ -37,6 +37,13 @@ def is_rounding(kernels: Sequence[Kernel], points: Array, residuals: Any) -> Arr
     return found
 
 
+def open_statuses(plan: Plan) -> tuple[str, ...]:
+    """The failures that are not the last word. Advice can also help a run that has left a function's domain."""
+    if plan.advise is not None:
+        return "stalled", "diverged", "nonfinite"
+    return ("stalled", "diverged") if plan.patience else ()
+
+
 def shares_proofs(sets: Sequence[Set]) -> bool:
     """Whether one proof may serve a whole batch. Its projections then go uncounted, so none may be the caller's own."""
     return not any(isinstance(entry, Custom) for entry in opened(sets, Composite))
@@ -48,6 +55,7 @@ class Referee(Posed):
     def __init__(self, solve: Callable[..., Result], posed: Posed, atol: float, rtol: float) -> None:
         super().__init__(posed.plan, posed.sets, posed.x0)
         self.solve, self.atol, self.rtol, self.attempts = solve, atol, rtol, 0
+        self.projections = 0  # of the runs from points that were decided on
         self.problem: Problem | None = None
         self.proof: Proof | None = None
         self.answer: Result | None = None
@@ -63,6 +71,10 @@ class Referee(Posed):
         kernels = [kernel for kernel in self.plan.kernels if self.x0 is None or not kernel.affine]
         if is_rounding(kernels, layout.flat(x), residual):
             return False
+        if self.plan.advise is not None:
+            runs = map(self._run_from, self.plan.advise(layout.flat(x)))
+            self.answer = next((result for result in runs if result.converged), None)
+            return self.answer is not None
         from crmfast._convex import certificate, decide, explain, problem, proof
 
         self.problem = self.problem or problem.Problem(self.sets, layout, self.atol, self.rtol)
@@ -84,11 +96,16 @@ class Referee(Posed):
                 self.answer._explain = explain.of_nearest, self.problem, found[1]
         return self.proof is not None or self.answer is not None
 
+    def _run_from(self, point: Array) -> Result:
+        """A short run, which has no referee."""
+        limits = {"atol": self.atol, "rtol": self.rtol, "max_iter": POLISH}
+        self._review(result := self.solve(Posed(self.plan, None), self.plan.layout.points(point), **limits))
+        self.projections += result.projections
+        return result
+
     def _polished(self, problem: "Problem", point: Array) -> Result | None:
-        """The run from this point, which has no referee, if it converges."""
-        layout, limits = self.plan.layout, {"atol": self.atol, "rtol": self.rtol, "max_iter": POLISH}
-        self._review(result := self.solve(Posed(self.plan, None), layout.points(point), **limits))
-        problem.projections += result.projections
+        """The run from this point, if it converges."""
+        layout, result = self.plan.layout, self._run_from(point)
         tolerance = problem.tolerance(point := layout.flat(result.x))
         if result.converged and result.residual > tolerance:
             return result if measure_again(self.sets, layout, point[None], tolerance, 0.0)[0] >= 0 else None
@@ -102,13 +119,11 @@ class Referee(Posed):
         """The result that the caller gets. A decision on a point counts as one more step."""
         if self.proof is None and self.answer is None:
             self._review(result)
-            if self.plan.patience and result.status in ("stalled", "diverged"):
+            if result.status in open_statuses(self.plan):
                 self._decide(result.x, result.residual)
-        if self.problem is None:
-            return result
         if self.proof is None or not shares_proofs(self.sets):
-            result._charge(self.problem.projections)
-        if self.proof is not None:
+            result._charge(self.projections + (self.problem.projections if self.problem else 0))
+        if self.problem is not None and self.proof is not None:
             from crmfast._convex import explain, proof
 
             self.problem.residual = result.residual  # a witness may have raised it

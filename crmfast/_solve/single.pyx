@@ -69,7 +69,7 @@ cdef object consult(sets, Solver solver):
 
 
 cdef Result settle(sets, Solver solver, Result result, callback):
-    cdef bint is_open = result.code == STALLED or result.code == DIVERGED or is_referee(sets)
+    cdef bint is_open = result.code in (STALLED, DIVERGED, NONFINITE) or is_referee(sets)
     if result._doubt is None and not (solver.problem.patience and is_open):
         return result
     referee = referee_of(sets, solver)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from crmfast._util.types import Array, ArrayLike
 from crmfast.problems._compact import Compact, Literal
 from crmfast.problems._grid import Grid
 from crmfast.problems._lifted import Lifted
+from crmfast.problems._newton import suggestions
 
 __all__ = ["BoundaryValueProblem", "Jump", "boundary_value"]
 
@@ -112,6 +113,11 @@ class BoundaryValueProblem(Frozen):
         rows = np.concatenate([grid.first * ends, y, grid.last * ends], axis=-1).reshape(-1, y.shape[-1] + 2)
         return np.reshape([grid.defects(row[:-2], row[1:-1], row[2:]) for row in rows], y.shape)
 
+    def _advise(self, x: Array) -> Iterator[Array]:
+        """Points for a slow run to try, whose best point is x."""
+        for found in suggestions(self._grid, self._form.solution(x)):
+            yield self._form.point(found.y, found.slope)
+
 
 def boundary_value(
     f: Callable[..., Any],
@@ -126,6 +132,7 @@ def boundary_value(
 
     ``f`` takes three arrays, with an entry for each of the ``points`` evenly spaced interior points, and may jump.
     Solve with ``result = solve(problem.sets, problem.start())`` and read y from ``problem.solution(result.x)``.
+    If the default method is slow, as on a stiff problem, it tries the points that damped Newton steps lead to.
 
     The "lifted" form has the unknowns y, y' and y'', and needs about as many steps on any grid. The "product" form is
     the paper's, with a set for each equation. It needs far more steps, and each costs O(points²); the "compact" form

@@ -83,6 +83,9 @@ class Compact:
     def start(self, y: Array) -> Array:
         return y[self.owner]
 
+    def point(self, y: Array, slope: Array) -> Array:
+        return self.start(y)
+
     def solution(self, x: Array) -> Array:
         own = x[..., ::3]
         offsets = np.zeros(own.shape)
@@ -156,6 +159,9 @@ class Literal:
         return [GridSet(problem, k, self.size, partial(self.equation, k)) for k in range(self.size)]
 
     def start(self, y: Array) -> Array:
+        return y
+
+    def point(self, y: Array, slope: Array) -> Array:
         return y
 
     def solution(self, x: Array) -> Array:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from crmfast._kinds import StepKind
 from crmfast._runtime.kernel import Kernel
-from crmfast._runtime.objects import Set
+from crmfast._runtime.objects import Method, Plan, Set, kernels_of
 from crmfast._util import checks
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.types import Array
@@ -58,7 +59,7 @@ class GridSet(Set):
     """``problem.sets[index]``, which is also how it pickles."""
 
     def __init__(
-        self, problem: object, index: int, size: int, kernel: Callable[[Layout], Kernel], affine: bool = False
+        self, problem: Any, index: int, size: int, kernel: Callable[[Layout], Kernel], affine: bool = False
     ) -> None:
         self._problem, self._index, self._size, self._make = problem, index, size, kernel
         self.is_convex = self.is_affine = affine
@@ -69,6 +70,15 @@ class GridSet(Set):
         if layout.shape != (self._size,):
             raise Misfit(f"its points have shape ({self._size},); make one with the problem's start method")
         return self._make(layout)
+
+    def _rewrite(self, sets: list[Set], layout: Layout, method: Method) -> Plan:
+        """`Auto` gets the problem's advice, if all of its sets are there. The sets themselves stay as they are."""
+        for entry in sets:
+            if entry._rewrite is not None and not isinstance(entry, GridSet):
+                plan: Plan = entry._rewrite(sets, layout, method)
+                return plan
+        is_advised = method._step_kind == StepKind.AUTO and set(map(id, self._problem.sets)) <= set(map(id, sets))
+        return Plan(layout, kernels_of(sets, layout), method, advise=self._problem._advise if is_advised else None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return operator.getitem, (_SetsOf(self._problem), self._index)

@@ -16,6 +16,9 @@ from crmfast._util.types import Array, Projection, Vector
 from crmfast.problems._grid import Grid, GridSet
 from crmfast.sets._custom import python_kernel
 
+# The most of df/dy that the scales follow. Where f is far steeper on the chord than at the solution, as an exponential
+# is, the rows of y' and y'' would else shrink below the tolerance, and a wrong y would pass.
+STIFFEST = 1e12
 _COMPASS = np.array([[1.0, -1.0, 0.0, 0.0], [0.0, 0.0, 1.0, -1.0]])  # the y and y' of four directions
 
 
@@ -63,7 +66,7 @@ class Lifted:
         with np.errstate(all="ignore"):
             rates = np.abs(grid.gradient(grid.chord, slope, grid.f(grid.chord, slope)))
             rates *= [[grid.length**2], [grid.length]]
-            by_y, by_slope = np.minimum(np.where(np.isfinite(rates), rates, 0.0).mean(axis=1), 1e30)
+            by_y, by_slope = np.minimum(np.where(np.isfinite(rates), rates, 0.0).mean(axis=1), [STIFFEST, 1e30])
         self.c = 1 / (2 * math.pi * math.sqrt(math.pi**2 + by_y))
         self.b = 2 * self.c * math.sqrt(math.pi * (math.pi + by_slope))
         self.chord = np.stack([grid.chord, slope * (self.b * grid.length), 0 * slope])
@@ -80,6 +83,10 @@ class Lifted:
         with np.errstate(all="ignore"):
             point = self.member(y, slope)
         return np.where(np.isfinite(point), point, 0.0).ravel()
+
+    def point(self, y: Array, slope: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.member(y, slope * (self.b * self.grid.length)).ravel()
 
     def solution(self, x: Array) -> Array:
         return x[..., : self.size // 3].copy()
