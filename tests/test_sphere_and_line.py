@@ -86,3 +86,24 @@ def test_at_a_tangent_hyperplane_each_step_only_halves_the_error():
     iterates = cf.iterate([cf.Sphere([0] * 4, 1), cf.Hyperplane([0, 0, 0, 1], 1)], [1, -1, 0.5, 1], 12)
     errors = np.linalg.norm(iterates[8:] - [0, 0, 0, 1], axis=1)
     np.testing.assert_allclose(errors[1:] / errors[:-1], 0.5, rtol=1e-4)
+
+
+def subgradient_run(start, **options):
+    """On the function whose graph is the upper half of the unit sphere about (0, …, 0, -1/2)."""
+    f, df = (lambda x: np.sqrt(1 - x @ x) - 0.5), (lambda x: -x / np.sqrt(1 - x @ x))
+    return cf.find_root(f, start, df=df, method="subgradient", **options)
+
+
+def test_from_an_iterate_of_crm_subgradient_steps_follow_their_closed_form_and_stay_behind():
+    ray, root = np.array([2, -3, 6, 0]) / 7, math.sqrt(0.75)
+    ours = cf.iterate([cf.Sphere([0, 0, 0, -0.5], 1), cf.Hyperplane([0, 0, 0, 1], 0)], 2 * ray, 4)[1:]
+    theirs = subgradient_run(ours[0, :3], max_iter=3, history=True).history.iterates
+    r, s = ours @ ray, theirs @ ray[:3]
+    np.testing.assert_allclose(ours[1:], np.outer((np.hypot(r, 0.5) - 0.25) / r, ray)[:-1], rtol=0, atol=1e-14)
+    np.testing.assert_allclose(theirs[1:], np.outer((1 - np.sqrt(1 - s * s) / 2) / s, ray[:3])[:-1], rtol=0, atol=1e-14)
+    assert (abs(r - root) < abs(s - root))[1:].all()
+
+
+@pytest.mark.parametrize("radius", [0.59, 0.61])
+def test_subgradient_steps_stay_in_their_domain_only_from_beyond_three_fifths(radius):
+    assert subgradient_run(np.full(4, radius / 2)).converged == (radius > 0.6)

@@ -1,4 +1,4 @@
-"""The paper's boundary value problem, and how the cost of a step grows with the grid."""
+"""The paper's boundary value problem, a stiff one, and how the cost grows with the grid."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 import crmfast as cf
-from benchmarks.races import Entrants, Race
+from benchmarks.races import Entrants, Race, Unavailable
 
 N, H, Y1, STEPS = 20, 2 / 21, -0.861570024835331, 2000
 BRATU_PEAK = 2 * np.log(np.cosh(1.517164599050754 / 4))
@@ -55,6 +55,35 @@ def bratu(points: int) -> Entrants:
     return {"crmfast": lambda: cf.solve(sets, start, max_iter=20, atol=0, rtol=0)}
 
 
+def potential(t: np.ndarray) -> np.ndarray:
+    """Beside a charged wall: a solution of y'' = sinh y."""
+    return 4 * np.arctanh(np.tanh(2) * np.exp(-t))
+
+
+def charged_wall(points: int) -> Entrants:
+    """Each entrant starts from the chord on the same grid, and returns its largest error over h²."""
+    try:
+        from scipy.integrate import solve_bvp
+    except ImportError as error:
+        raise Unavailable("needs scipy") from error
+    t = np.linspace(0, 10, points + 2)
+    exact = potential(t)
+    ends = exact[[0, -1]]
+
+    def ours() -> float:
+        problem = cf.problems.boundary_value(lambda t, y, slope: np.sinh(y), (0, 10), ends, points)
+        return abs(problem.solution(cf.solve(problem.sets, problem.start())) - exact[1:-1]).max() / t[1] ** 2
+
+    def collocation() -> float:
+        chord = np.array([np.linspace(*ends, t.size), np.full(t.size, (ends[1] - ends[0]) / 10)])
+        found = solve_bvp(
+            lambda t, u: np.array([u[1], np.sinh(u[0])]), lambda a, b: [a[0], b[0]] - ends, t, chord, max_nodes=10**5
+        )
+        return abs(found.sol(t)[0] - exact).max() / t[1] ** 2
+
+    return {"crmfast": ours, "solve_bvp": collocation}
+
+
 RACES = [
     Race("the paper's boundary value problem, posed and solved by Auto", solved, lambda y1: abs(y1 - Y1) < 1e-6),
     Race(
@@ -62,6 +91,14 @@ RACES = [
         stepped,
         lambda y: np.allclose(y, numpy_crm(STEPS), rtol=0, atol=1e-6),
         units=STEPS,
+    ),
+    *(
+        Race(
+            f"a stiff boundary value problem, posed and solved, {points:,} points",
+            partial(charged_wall, points),
+            lambda error: error < 60,
+        )
+        for points in (400, 10_000)
     ),
     *(
         Race(
