@@ -310,3 +310,57 @@ def test_a_slow_spiral_is_not_taken_for_a_stall(f, root):
 @pytest.mark.parametrize("f", [lambda t: 1 / (t - 1), lambda t: (t - 1) / abs(t - 1)])
 def test_a_hole_at_a_pole_or_a_jump_is_no_root(f):
     assert not cf.find_root(f, 1.1, max_iter=200).converged
+
+
+@pytest.mark.parametrize("method", ["crm", "auto"])
+@pytest.mark.parametrize(
+    ("f", "start", "root"),
+    [
+        (lambda rate: 1100 / (1 + rate) ** 1.5 - 1000, 0.1, 1.1 ** (2 / 3) - 1),
+        (lambda t: t**0.5 - 3, 1.0, 9),
+        (lambda t: t**0.5 - 3, -4.0, 9),
+        (lambda t: np.emath.sqrt(t) - 3, -4.0, 9),
+        (lambda t: np.complex64(1j) if t < 0 else t - 9, -4.0, 9),
+    ],
+)
+def test_a_complex_value_counts_as_undefined(f, start, root, method):
+    result = cf.find_root(f, start, method=method)
+    assert result.converged and abs(result.x - root) < 1e-8
+
+
+@pytest.mark.parametrize("start", [5.0, [5.0, 1.0]], ids=str)
+def test_differences_stand_in_for_a_complex_gradient(start):
+    result = cf.find_root(lambda t: np.sum(t * t) - 4, start, df=lambda t: 1j * t)
+    assert result.converged and norm(result.x) == pytest.approx(2)
+
+
+def test_a_function_that_is_real_nowhere_is_named():
+    assert cf.find_root(lambda t: t**0.5 - 3, -1.0, method="newton").status == "nonfinite"
+    with pytest.raises(TypeError, match="f returned the complex"):
+        cf.find_root(lambda t: t + 1j, 1.0)
+
+
+def hemisphere(x):
+    return np.sqrt(1 - x @ x) - 0.5
+
+
+def hemisphere_gradient(x):
+    return -x / np.sqrt(1 - x @ x)
+
+
+def test_subgradient_steps_on_a_hemisphere_follow_their_recurrence_behind_crm():
+    sets = [cf.Sphere([0] * 9 + [-0.5], 1), cf.Hyperplane([0] * 9 + [1], 0)]
+    ray = np.r_[np.arange(1, 10), 0] / math.sqrt(285)
+    crm = cf.iterate(sets, 2 * ray, 4)[1:]
+    run = cf.find_root(hemisphere, crm[0, :9], df=hemisphere_gradient, method="subgradient", max_iter=3, history=True)
+    radii = [norm(crm[0])]
+    for _ in range(3):
+        radii.append((1 - math.sqrt(1 - radii[-1] ** 2) / 2) / radii[-1])
+    assert_allclose(run.history.iterates, np.outer(radii, ray[:9]), atol=1e-14)
+    assert (abs(norm(crm, axis=1) - 0.75**0.5) < abs(np.subtract(radii, 0.75**0.5)))[1:].all()
+
+
+@pytest.mark.parametrize(("radius", "converged"), [(0.59, False), (0.61, True)])
+def test_subgradient_steps_leave_the_hemisphere_from_a_radius_below_three_fifths(radius, converged):
+    result = cf.find_root(hemisphere, np.full(9, radius / 3), df=hemisphere_gradient, method="subgradient")
+    assert result.converged == converged

@@ -1,9 +1,13 @@
-"""One root of t³ - 2t - 5, Newton's own example, from t = 3."""
+"""One root of t³ - 2t - 5, Newton's own example, from t = 3; and Kepler's equation, without a derivative."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 import crmfast as cf
 from benchmarks.races import Entrants, Race, Unavailable
@@ -41,7 +45,39 @@ def is_root(answer: Any) -> bool:
     return bool(abs(answer - ROOT) < 1e-10)
 
 
+def kepler(eccentricity: float, mean: float) -> Callable[[float], float]:
+    return lambda t: t - eccentricity * math.sin(t) - mean
+
+
+ORBITS = [
+    (kepler(eccentricity, mean), mean)
+    for eccentricity, mean in np.random.default_rng(0).uniform([0.1, 0.2], [0.8, 3], (16, 2)).tolist()
+]
+
+
+def kepler_entrants() -> Entrants:
+    try:
+        from scipy.optimize import brentq
+    except ImportError as error:
+        raise Unavailable(str(error)) from None
+    return {
+        "crmfast": lambda: [cf.find_root(f, mean).x for f, mean in ORBITS],
+        "scipy.optimize.brentq": lambda: [brentq(f, 0, math.pi, xtol=5e-11) for f, _ in ORBITS],
+    }
+
+
+def are_anomalies(answers: Any) -> bool:
+    return all(abs(f(float(t))) < 2e-10 for (f, _), t in zip(ORBITS, answers, strict=True))
+
+
 RACES = [
+    Race(
+        "Root of Kepler's equation, with no derivative",
+        kepler_entrants,
+        are_anomalies,
+        goals={"scipy.optimize.brentq": 1},
+        units=len(ORBITS),
+    ),
     Race(
         "Root of a cubic by Newton's method",
         partial(entrants, "newton", False),

@@ -256,14 +256,14 @@ cdef inline int find_corner(Search *q, Foot *foot, double a, double fa, double b
     return 0
 
 
-cdef inline Foot polish(Search *q, const Cells *c, Py_ssize_t i) except * nogil:
+cdef inline int polish(Search *q, const Cells *c, Py_ssize_t i, Foot *foot) except -1 nogil:
     cdef Py_ssize_t before = max(i - 1, 0), after = min(i + 1, c.count - 1)
-    cdef Foot foot = Foot(c.t[i], c.value[i], c.distance[i], 0.0, False)
+    foot[0] = Foot(c.t[i], c.value[i], c.distance[i], 0.0, False)
     if foot.distance > 0.0:
-        make_normal(q, &foot, max(c.t[after] - foot.t, foot.t - c.t[before]) / 2.0)
+        make_normal(q, foot, max(c.t[after] - foot.t, foot.t - c.t[before]) / 2.0)
         if not foot.smooth:
-            find_corner(q, &foot, c.t[before], c.value[before], c.t[after], c.value[after])
-    return foot
+            find_corner(q, foot, c.t[before], c.value[before], c.t[after], c.value[after])
+    return 0
 
 
 cdef inline int polish_rivals(Search *q, Cells *c, Foot *best) except -1 nogil:
@@ -289,7 +289,7 @@ cdef inline int polish_rivals(Search *q, Cells *c, Foot *best) except -1 nogil:
         c.bound[chosen] = INFINITY
         if best.smooth and hypotenuse(c.t[chosen] - best.t, c.value[chosen] - best.value) < c.best / 1024.0:
             continue
-        foot = polish(q, c, chosen)
+        polish(q, c, chosen, &foot)
         if foot.distance < best.distance - tie or (foot.distance <= best.distance + tie and foot.t < best.t):
             best[0] = foot
     return 0

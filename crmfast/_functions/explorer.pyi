@@ -1,6 +1,7 @@
 from typing import Any, Final, final
 
 from crmfast._functions.function import Function
+from crmfast._runtime.result import Result
 from crmfast._util.types import Array
 
 @final
@@ -21,3 +22,13 @@ class Explorer:
     def value(self, t: Any) -> float: ...
     def slope(self, t: Any, value: float, span: float) -> Any: ...
     def foot(self, s: Any, z: float, span: float) -> tuple[Any, Any, float]: ...
+    def step(self, s: float, atol: float, rtol: float) -> tuple[float, float, float] | None: ...
+
+def find_root_locally(
+    f: Function,
+    df: Function,
+    domain: tuple[float, float] | None,
+    s: float,
+    limits: tuple[float, float, int],
+    state: dict[str, Any],
+) -> Result | None: ...

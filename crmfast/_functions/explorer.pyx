@@ -2,18 +2,20 @@
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport NAN
+from libc.math cimport INFINITY, NAN
 from libc.string cimport memcpy
 
 import numpy as np
 
-from crmfast._core cimport Projector
+from crmfast._core cimport CONVERGED, Projector
 from crmfast._functions.curve_search cimport capacity, nearest_on_curve
 from crmfast._functions.graph_search cimport GraphSearch, Search, between, clamp, conclude, finite, height, slopes
+from crmfast._functions.local_step cimport Step, run_locally, step_locally, value_at
 from crmfast._functions.surface_search cimport nearest_on_surface, surface_work
 from crmfast._kinds cimport Kind
 from crmfast._runtime.kernel cimport single_core
-from crmfast._simd.calls cimport Callee, insist
+from crmfast._runtime.result cimport Result
+from crmfast._simd.calls cimport ABSENT, C_FLOAT, Callee, insist
 from crmfast._simd.vector cimport Space, clear_padding, norm, vec
 
 cnp.import_array()
@@ -74,6 +76,13 @@ cdef inline cnp.ndarray empty(cnp.npy_intp count):
     return cnp.PyArray_EMPTY(1, &count, cnp.NPY_DOUBLE, 0)
 
 
+cdef Callee callee(source):
+    if source.kind == ABSENT:
+        return Callee(ABSENT, 0, 0, NULL, NULL, NULL)
+    kind, direct, doubtful, address, data, function = source.fields
+    return Callee(kind, direct, doubtful, <void *><size_t>address, <void *><size_t>data, <void *><size_t>function)
+
+
 @cython.final
 cdef class Explorer:
     """Explorer(f, df, lower, upper, samples, pattern)\n--\n
@@ -88,13 +97,11 @@ cdef class Explorer:
                   cnp.ndarray pattern not None):
         cdef Py_ssize_t n = cnp.PyArray_SIZE(lower), spots = len(pattern)
         self.f, self.df, self.lower, self.upper, self.pattern = f, df, lower, upper, pattern
-        self.calls_python = f.is_python or df.is_python
-        tables = f.table.array, df.table.array
         self.c = GraphSearch(
-            (<Callee *>cnp.PyArray_DATA(tables[0]))[0], (<Callee *>cnp.PyArray_DATA(tables[1]))[0],
-            n, samples, spots, min(max(65536 // n, 8), 128), entries(lower, n), entries(upper, n),
-            entries(pattern, spots * n),
+            callee(f), callee(df), n, samples, spots, min(max(65536 // n, 8), 128),
+            entries(lower, n), entries(upper, n), entries(pattern, spots * n),
         )
+        self.calls_python = ABSENT < self.c.f.kind < C_FLOAT or ABSENT < self.c.df.kind < C_FLOAT
 
     @property
     def address(self):
@@ -157,3 +164,38 @@ cdef class Explorer:
             with nogil:
                 search(&self.c, p, span, p, d, d + n + 1)
         return self.point(p), self.point(d), d[n]
+
+    def step(self, double s, double atol, double rtol):
+        """step($self, s, atol, rtol)\n--\n\nThe t, value and slope at the foot for a local step from s, or None."""
+        cdef double spare
+        cdef Search q = Search(&self.c, NULL, 0.0, 0.0, 0.0, &spare, 0, 0.0)
+        cdef Step at
+        if self.c.n != 1:
+            raise ValueError("local steps are for one variable")
+        return (at.t, at.value, at.slope) if step_locally(&q, s, value_at(&q, s), atol, rtol, &at) else None
+
+
+cdef cnp.ndarray scalar(double value):
+    cdef cnp.ndarray result = cnp.PyArray_EMPTY(0, NULL, cnp.NPY_DOUBLE, 0)
+    (<double *>result.data)[0] = value
+    return result
+
+
+def find_root_locally(f, df, domain, double s, tuple limits, state):
+    """find_root_locally(f, df, domain, s, limits, state)\n--\n
+    The `Result` of `find_root` for a number s if local steps alone converge, or else None.
+    """
+    cdef double lower = -INFINITY, upper = INFINITY, spare
+    cdef GraphSearch graph = GraphSearch(callee(f), callee(df), 1, 0, 0, 0, &lower, &upper, NULL)
+    cdef Search q = Search(&graph, NULL, 0.0, 0.0, 0.0, &spare, 0, 0.0)
+    cdef Step at
+    if domain is not None:
+        lower, upper = domain
+    with np.errstate(all="ignore"):
+        steps = run_locally(&q, &s, limits[0], limits[1], limits[2], &at)
+    if steps < 0:
+        return None
+    cdef Result result = Result.__new__(Result)
+    result.x, result.last, result.residual, result.code = scalar(at.t), scalar(s), at.residual, CONVERGED
+    result.iterations, result.projections, result.state = steps, 2 * steps + 2, state
+    return result

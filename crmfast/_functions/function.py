@@ -71,13 +71,17 @@ class Function:
         return self.kind in (ON_FLOAT, ON_ARRAY)
 
     @property
-    def table(self) -> Borrowed:
-        """The kernel must hold this object too."""
+    def fields(self) -> tuple[int, ...]:
+        """Those of a `Callee`. Whatever keeps them must hold this object too."""
         layout = self.layout
         direct = layout is None or (len(layout.shape) == 1 and not layout.is_complex)
-        address = id(self.source) if self.is_python else self.address
+        address = self.address or id(self.source)
         doubtful = "numba" in sys.modules  # a bare pointer does not tell whether it is a cfunc's
-        return Borrowed(np.array([self.kind, direct, doubtful, address, self.data, id(self)], np.uintp))
+        return self.kind, direct, doubtful, address, self.data, id(self)
+
+    @property
+    def table(self) -> Borrowed:
+        return Borrowed(np.array(self.fields, np.uintp))
 
     def shaped(self, flat: Array) -> Any:
         return float(flat[0]) if self.layout is None else self.layout.points(flat)
@@ -102,9 +106,9 @@ class Function:
         is_meant = self.is_gradient and raised_by(error) is getattr(self.source, "__code__", self)
         return self.partial and not is_meant and means_undefined(error)
 
-    def insist(self, flat: Any) -> None:
+    def insist(self, flat: Any) -> Any:
         """Let any error at this point through. For a function that was finite nowhere, it may say why."""
-        self._call(np.array(flat, np.float64, ndmin=1))
+        return self._call(np.array(flat, np.float64, ndmin=1))
 
     def _call(self, point: Array) -> Any:
         if self.is_python:
@@ -140,6 +144,22 @@ class Function:
         if code < 0:
             raise self.failure(code)
         return out * np.nan if code else out
+
+
+class WhereReal(Function):
+    """A function that is undefined where its value is complex, as ``t**0.5`` is below 0."""
+
+    __slots__ = ()
+
+    def number(self, value: object) -> float:
+        return super().number(self._real(value))
+
+    def entries(self, gradient: object) -> Array:
+        return super().entries(self._real(gradient))
+
+    def _real(self, result: object) -> Array:
+        held = checks.numbers(f"the result of {self.name}", result)
+        return np.full(held.shape, np.nan) if held.dtype.kind == "c" else held
 
 
 def check(name: str, source: Any, *, gradient: bool = False) -> Any:

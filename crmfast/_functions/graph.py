@@ -22,6 +22,7 @@ from crmfast._util.types import Array, ArrayLike, Projection, Vector
 SAMPLES, MOST_SAMPLES = 32, 4096
 SEARCH_COST = 2e5  # so much that the loop looks at the clock after every step
 _LOWEST, _HIGHEST = np.array([-np.inf]), np.array([np.inf])
+_NO_SLOPE = Function("df", None, None, gradient=True)
 
 
 def project_graph(x: Vector, address: int, graph: Explorer) -> Projection:
@@ -59,6 +60,8 @@ def read_domain(domain: Any) -> tuple[Any, Any] | None:
         lower, upper = domain
     except (TypeError, ValueError):
         raise ValueError(f"domain must be a pair (lower, upper), not {domain!r}") from None
+    if type(lower) in (int, float) and type(upper) in (int, float) and -1e308 < lower <= upper < 1e308:
+        return float(lower), float(upper)
     lower = checks.frozen("domain's lower", lower, real=True, infinite=True)
     upper = checks.frozen("domain's upper", upper, real=True, infinite=True)
     if lower.ndim and upper.ndim and lower.shape != upper.shape:
@@ -68,7 +71,15 @@ def read_domain(domain: Any) -> tuple[Any, Any] | None:
     return lower if lower.ndim else float(lower), upper if upper.ndim else float(upper)
 
 
-def explorer(f: Any, df: Any, domain: tuple[Any, Any] | None, samples: int, variable: Layout | None) -> Explorer:
+def functions(f: Any, df: Any, variable: Layout | None, kind: type[Function]) -> tuple[Function, Function]:
+    value = kind("f", f, variable, partial=True)
+    return value, _NO_SLOPE if df is None else kind("df", df, variable, gradient=True, partial=True)
+
+
+def explorer(
+    f: Any, df: Any, domain: tuple[Any, Any] | None, samples: int, variable: Layout | None,
+    kind: type[Function] = Function,
+) -> Explorer:  # fmt: skip
     """The compiled search for a variable of this layout, which is None for a float."""
     n = 1 if variable is None else variable.n
     if domain is None:
@@ -76,8 +87,7 @@ def explorer(f: Any, df: Any, domain: tuple[Any, Any] | None, samples: int, vari
     else:
         layout = variable or Layout((1,))
         lower, upper = (layout.fit("domain", np.asarray(bound)) for bound in domain)
-    functions = Function("f", f, variable, partial=True), Function("df", df, variable, gradient=True, partial=True)
-    return Explorer(*functions, lower, upper, samples, _pattern(n, samples))
+    return Explorer(*functions(f, df, variable, kind), lower, upper, samples, _pattern(n, samples))
 
 
 def graph_kernel(layout: Layout, search: Explorer) -> Kernel:

@@ -1,32 +1,23 @@
 """What every method of `find_root` shares: the test for a root, the best point, the history and the callback."""
 
 from collections.abc import Callable
-from math import inf, isfinite, sqrt
+from itertools import islice
+from math import inf, isfinite
 from typing import Any
 
 import numpy as np
 
 from crmfast._functions.explorer import Explorer
+from crmfast._functions.sign_change import UNDERFLOW, Sample, brackets, crosses, is_root, length, narrow
 from crmfast._runtime.history import Recorder, State
 from crmfast._util.layout import Layout
 from crmfast._util.types import Array
 
 EPSILON = 2.0**-53
-UNDERFLOW = 2.0**-960
 PATIENCE = 32  # steps without a better point, once rounding may be the reason
-
-
-def length(t: Any) -> float:
-    """The norm of a point, which is a float if it has one entry and else a flat array."""
-    if type(t) is float:
-        return abs(t)
-    largest = float(np.abs(t).max())
-    return largest * sqrt((t / largest) @ (t / largest)) if 0 < largest < inf else largest
-
-
-def crosses(value: float, other: float) -> bool:
-    """Whether ``other`` is zero or has the other sign."""
-    return other <= 0 if value > 0 else other >= 0
+SLOW, HOPELESS = 8, 24  # steps in which the residual has not fallen by a tenth: seek a change of sign; give up
+LONG = 256  # steps after which a change of sign is sought in any case
+BRACKETS = 16  # the changes of sign that are tried, since each may be a pole or a jump
 
 
 class Tangent:
@@ -56,6 +47,9 @@ class Run:
     iterations, projections, improved, status = -1, 0, 0, ""
     patience: float = PATIENCE
     first = 0  # the steps of the run that this one continues
+    rungs: float = 0  # how far to seek a change of sign when the steps fail. With 0, the steps are left to themselves.
+    mark, marked = inf, 0  # the residual when it last fell by a tenth, and that step
+    surveyed: Any = None  # the point around which a change of sign was last sought
 
     def __init__(self, search: Explorer, layout: Layout, start: Any, limits: tuple[float, float, int]) -> None:
         self.search, self.layout, (self.atol, self.rtol, self.max_iter) = search, layout, limits
@@ -95,42 +89,74 @@ class Run:
                 self.improved = self.iterations
             self.x, self.residual, self.miss, self.tolerance = t, residual, miss, self.atol + self.rtol * length(t)
 
-    def bisect(self, s: Any, fs: float, t: Any, ft: float) -> None:
-        """Close in on a change of sign. It is a root, unless f is as large there as nearby: at a pole or a jump."""
-        value = self.search.value
-        for _ in range(128):
-            middle = s + (t - s) / 2
-            if not (fs and ft and length(middle - s) and length(middle - t)):
-                break
-            if not isfinite(found := value(middle)):  # the root itself may be a hole, as in t / sqrt(|t|)
-                middle = s + (t - s) / 3
-                if not (length(middle - s) and isfinite(found := value(middle))):
-                    break
-            s, fs, t, ft = (middle, found, t, ft) if (found > 0) == (fs > 0) else (s, fs, middle, found)
-        best, miss = (s, abs(fs)) if abs(fs) <= abs(ft) else (t, abs(ft))
-        if miss <= self.tolerance:
-            return self.offer(best, miss, miss and max(miss, length(t - s)))
-        wider = value(self.inside(t + 1024 * (t - s))) - value(self.inside(s - 1024 * (t - s)))
-        if 2 * abs(fs - ft) < abs(wider) < inf:
-            self.offer(best, miss, length(t - s))
+    def value(self, t: Any) -> float:
+        """f at the nearest point of the domain."""
+        return self.search.value(self.inside(t))
 
-    def judge(self, now: Tangent) -> None:
-        """Offer a point as the answer. If f is too steep for |f| to meet the tolerance, look for a change of sign."""
+    def bisect(self, near: Sample, far: Sample) -> None:
+        """Close in on a change of sign, and offer it if it is a root."""
+        pair = narrow(self.value, near, far)
+        if pair is None and abs(far.value) > 0:  # f is undefined somewhere between them
+            pair = narrow(self.value, far, near)
+        if pair is not None:
+            t, value = min(pair, key=lambda sample: abs(sample.value))
+            miss, width, tolerance = abs(value), length(pair[1].t - pair[0].t), self.atol + self.rtol * length(t)
+            if miss == 0 or is_root(self.value, *pair, tolerance):
+                self.offer(t, miss, max(miss, width) if miss <= tolerance else width)
+
+    def survey(self) -> None:
+        """Seek a root at a change of sign, ever farther from x, and at last at the ends of the domain."""
+        if self.surveyed is self.x:
+            return
+        self.surveyed = x = self.x
+        units: list[Any] = [1.0]
+        if self.layout.n > 1:
+            now = self.tangent(self.inside(x))
+            units = [np.ones_like(x), *([now.g / now.slope] if 0 < now.slope < inf else [])]
+        best = self.residual
+        for near, far in islice(brackets(self.value, self.inside, self.inside(x), units, self.rungs), BRACKETS):
+            self.bisect(near, far)
+            if self.residual < best:
+                return
+        for end, inward in ((self.lower, 2.0**-20), (self.upper, -(2.0**-20))):
+            is_zero = isfinite(length(end)) and self.value(end) == 0
+            if is_zero and abs(self.value(end + inward * max(length(end), 1.0))) > UNDERFLOW:
+                self.offer(end, 0.0, 0.0)
+
+    def confirm(self, now: Tangent, is_local: bool) -> float:
+        """The residual of a point that seems to be a root, after a look along Newton's step."""
+        if 0 < self.value(now.t - 1024 * now.step) / now.value < 0.125:  # f dies away, as it does beside a pole
+            return max(1.0, length(now.t))
+        if is_local or self.search.df.source is not None or not now.reach:
+            return now.residual
+        # Wide differences can overrate the slope at a multiple root, so take one as narrow as the tolerance.
+        h = max(self.atol + self.rtol * length(now.t), 8 * EPSILON * length(now.t))
+        rises = [abs(self.value(now.t + side * (now.step / now.reach)) - now.value) for side in (-h, h)]
+        if any(rise >= abs(now.value) for rise in rises):
+            return now.residual
+        return Tangent(now.t, now.value, max((rise for rise in rises if rise > 0), default=0.0) / h).residual
+
+    def judge(self, now: Tangent, is_local: bool = False) -> None:
+        """Offer a point as the answer. If f is too steep for |f| to meet the tolerance, look for a change of sign.
+
+        That can wait if the step ``is_local``, since it is then known to make progress.
+        """
         miss, last = abs(now.value), self.last
         if miss == 0 and last is not None and abs(last.value) < UNDERFLOW and last.reach > 2.0**-40:
             return self.offer(now.t, 0.0, last.residual)  # f has only underflowed, as exp(-t) does
         if not miss < inf:
             return None
-        self.offer(now.t, miss, now.residual)
+        is_met = miss > 0 and now.residual <= self.atol + self.rtol * length(now.t)
+        self.offer(now.t, miss, self.confirm(now, is_local) if is_met else now.residual)
         if miss < self.least / 2:
             self.least, self.improved = miss, self.iterations
         if miss <= self.tolerance and 0 < now.slope < inf:
             self.aim = now.g / now.slope
-        if 0 < now.reach <= self.tolerance < self.residual and now.reach < self.tried:
+        if 0 < now.reach <= self.tolerance < self.residual and now.reach < self.tried and not is_local:
             self.tried, far = now.reach / 2, max(4 * now.reach, 8 * EPSILON * length(now.t))
             beyond = self.inside(now.t - far * (now.step / now.reach))
             if crosses(now.value, value := self.search.value(beyond)):
-                self.bisect(now.t, now.value, beyond, value)
+                self.bisect(Sample(now.t, now.value), Sample(beyond, value))
         return None
 
     def give_up(self) -> str:
@@ -143,24 +169,37 @@ class Run:
             for attempt in range(160):
                 found = self.search.value(trial := self.inside(t + h * self.aim))
                 if crosses(value, found):
-                    self.bisect(t, value, trial, found)
+                    self.bisect(Sample(t, value), Sample(trial, found))
                     break
                 if UNDERFLOW < abs(found) < abs(value):
                     t, value = trial, found
                 h = -h / 2 if attempt % 2 else -h
         return "converged" if self.residual <= self.tolerance else "stalled"
 
-    def look(self, iterate: Any, now: Tangent, shadow: Any, trouble: str = "") -> bool:
+    def safeguard(self, status: str) -> str:
+        """The status of a run that has not converged, after a survey if its steps have failed or are slow."""
+        if self.residual < 0.9 * self.mark:
+            self.mark, self.marked = self.residual, self.iterations
+        idle = self.iterations - self.marked
+        if status or idle in (SLOW, HOPELESS) or self.iterations % LONG == LONG - 1:
+            self.survey()
+        if self.residual <= self.tolerance:
+            return "converged"
+        return status or (self.give_up() if idle >= HOPELESS and self.residual >= 0.9 * self.mark else "")
+
+    def look(self, iterate: Any, now: Tangent, shadow: Any, trouble: str = "", is_local: bool = False) -> bool:
         """Count the step that led to this iterate, with ``now`` at its point of the graph. True if the run goes on."""
         self.iterations += 1
         self.iterate, best = iterate, self.residual
-        self.judge(now)
+        self.judge(now, is_local)
         self.last, status = now, trouble
         if self.residual <= self.tolerance:
             status = "converged"
         elif trouble == "stalled" or now.value == 0 or self.is_at_rounding:
             status = self.give_up()
-        elif not trouble and self.iterations >= self.first + self.max_iter:
+        if self.rungs and status != "converged":
+            status = self.safeguard(status)
+        if not status and self.iterations >= self.first + self.max_iter:
             status = "max_iter"
         if self.recorder is not None:
             self.recorder.add(self.residual if self.residual < best else now.residual, self.projections)[:] = iterate

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from crmfast._functions.explorer import Explorer
-from crmfast._functions.graph import SAMPLES, explorer, graph_kernel, read_domain
-from crmfast._functions.root_run import PATIENCE, UNDERFLOW, Run, Tangent, length
+from crmfast._functions.explorer import Explorer, find_root_locally
+from crmfast._functions.function import WhereReal, real
+from crmfast._functions.graph import SAMPLES, explorer, functions, graph_kernel, read_domain
+from crmfast._functions.root_run import PATIENCE, Run, Tangent
+from crmfast._functions.sign_change import UNDERFLOW, length
 from crmfast._runtime.history import Recorder, State
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Method, Set
@@ -25,6 +27,7 @@ from crmfast.sets._flat import Hyperplane
 _UNSET = "".join(["cr", "m"])  # equal to "crm", but told from it: a result continues by its own method
 _CRM, _NUMBER = CRM(), Layout(())
 _LEVEL = (2 * _CRM.eps) ** 0.5  # the slope below which CRM's step is colinear
+_RUNGS = 31  # without a domain, a change of sign is sought up to 2**20 * max(1, |x|) away
 _NAMES = ("crm", "newton", "subgradient", "dr", "lt", "auto", "map")
 
 
@@ -52,7 +55,12 @@ def _follow_tangents(run: Run, s: Any, crm: CRM | None, multiplicity: float | No
     before = run.last = Tangent(*before) if before else run.last
     limit, mark, mark_z, age = 0.0, s, z, 0
     while True:
-        if crm is None:
+        local = run.search.step(s, run.atol, run.rtol) if run.rungs and z == 0 and type(s) is float else None
+        if local is not None:
+            now = normal = Tangent(*local)
+            shadow = 2 * now.t - s
+            run.projections += 2
+        elif crm is None:
             s = shadow = run.inside(s)
             now = normal = run.tangent(s)
             run.projections += 1
@@ -61,7 +69,8 @@ def _follow_tangents(run: Run, s: Any, crm: CRM | None, multiplicity: float | No
             now, shadow = run.tangent(t) if isfinite(up) else Tangent(s, nan, 0.0 * s), s + 2 * sideways
             # The displacement gives the subgradient that CRM uses, at a kink or an end too.
             normal = Tangent(now.t, now.value, -sideways / up) if up else Tangent(now.t, 0.0, 0.0 * s)
-            normal = now if 0 < abs(up) < 2.0**-400 and length(sideways) < UNDERFLOW else normal
+            if 0 < abs(up) < 2.0**-26 and length(sideways) < max(abs(up) / 16, UNDERFLOW):
+                normal = now  # the sideways part is lost to rounding in f, or to underflow
             run.projections += 3 if crm.project_first else 2
 
         if crm is not None and normal.slope < _LEVEL and normal.reach > 1024 * max(1.0, length(now.t)):
@@ -77,8 +86,10 @@ def _follow_tangents(run: Run, s: Any, crm: CRM | None, multiplicity: float | No
             trouble = "stalled"
         else:
             trouble = "diverged" if size > limit else "" if length(ahead - s) or height != z else "stalled"
-        if not run.look(s, now, shadow, trouble):
+        if not run.look(s, now, shadow, trouble, local is not None):
             run.memory = {"height": z, "before": before and (before.t, before.value, before.g)}
+            if run.status in ("max_iter", "stopped"):
+                run.memory["mark"] = run.mark, run.marked
             return
         s, z, before, age = ahead, height, normal, age + 1
         if age & (age - 1) == 0:
@@ -187,25 +198,37 @@ def find_root(
     state = (earlier._state or {}) if earlier else {}
     if method is _UNSET and "root" in state:
         method, multiplicity = state["root"][0], state["root"][1] if multiplicity == 1 else multiplicity
-    chosen = _read_method(method)
+    chosen = _CRM if method is _UNSET else _read_method(method)
+    is_default = chosen is _CRM or chosen == _CRM
     factor = _read_multiplicity(multiplicity)
-    is_tangential = chosen is None or (type(chosen) is CRM and chosen.eps == _CRM.eps)
+    is_tangential = is_default or chosen is None or (type(chosen) is CRM and chosen.eps == _CRM.eps)
     if factor != 1 and not is_tangential:
         raise ValueError(f"multiplicity does not apply to {chosen!r}; use method 'crm', 'newton' or 'subgradient'")
     if f is None:
         checks.function("f", f)
 
+    start: Any
     if type(x0) is float and isfinite(x0):
         layout, start = _NUMBER, x0
     else:
         point = checks.array("x0", earlier.iterate if earlier else x0, real=True)
-        layout, start = Layout(point.shape), point.item() if point.size == 1 else point.flatten()
+        layout = Layout(point.shape) if point.ndim else _NUMBER
+        start = point.item() if point.size == 1 else point.flatten()
+    bounds = None if domain is None else read_domain(domain)
+    is_plain = is_default and factor == 1 and history is False and callback is None and progress is False
+    if is_plain and layout is _NUMBER and not earlier and (not bounds or type(bounds[0]) is type(bounds[1]) is float):
+        value, slope = functions(f, df, None, WhereReal)
+        found = find_root_locally(value, slope, bounds, start, limits, {"root": (method, multiplicity), "memory": {}})
+        if found is not None:
+            return found
     try:
-        search = explorer(f, df, read_domain(domain), SAMPLES, layout if layout.shape else None)
+        search = explorer(f, df, bounds, SAMPLES, layout if layout.shape else None, WhereReal)
     except Misfit as misfit:
         raise ValueError(f"x0 has shape {layout.shape}, which does not fit the function: {misfit}") from None
 
     run = Run(search, layout, start, limits)
+    if is_default:
+        run.rungs = _RUNGS if domain is None else inf
     if history is not False and checks.flag("history", history):
         run.recorder = Recorder(layout, limits[2])
     if callback is not None:
@@ -222,7 +245,9 @@ def find_root(
             elif chosen is not None:
                 _reflect(run, start, chosen, factor)
             if run.residual == inf:
-                search.f.insist(run.inside(start))
+                returned = search.f.insist(run.inside(start))
+                if chosen is not None:  # f was real at no point of a wide search
+                    real("f", returned)
     finally:
         if run.bar is not None:
             run.bar.close()
@@ -239,3 +264,5 @@ def _resume(run: Run, earlier: Result, memory: dict[str, Any], method: Method | 
     repeated = 1 if method is None else 3 if type(method) is CRM and method.project_first else 2
     run.projections = earlier.projections - repeated
     run.judge(run.tangent(run.inside(earlier.x.item() if earlier.x.size == 1 else earlier.x.flatten())))
+    is_same = "mark" in memory and run.residual <= 2 * earlier.residual
+    run.mark, run.marked = memory["mark"] if is_same else (inf, earlier.iterations)
