@@ -174,3 +174,17 @@ def test_a_run_in_pieces_reaches_the_safeguard_at_the_same_step():
         part = cf.find_root(f, pickle.loads(pickle.dumps(part)), max_iter=3)
     assert whole.converged and whole.iterations == 8
     assert_same_result(part, whole)
+
+
+def test_a_long_plateau_is_crossed_to_a_root_without_a_change_of_sign():
+    result = cf.find_root(lambda t: min(abs(t - 30) / 9, 1), 0)
+    assert result.converged and result.x == pytest.approx(30)
+
+
+@pytest.mark.slow
+def test_slow_progress_along_a_valley_is_not_given_up():
+    def gradient(x):
+        return np.array([-400 * x[0] * (x[1] - x[0] ** 2) - 2 * (1 - x[0]), 200 * (x[1] - x[0] ** 2)])
+
+    result = cf.find_root(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [-1.2, 1], df=gradient)
+    assert result.converged and result.x == pytest.approx([1, 1], abs=1e-5)

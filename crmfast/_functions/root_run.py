@@ -185,7 +185,9 @@ class Run:
             self.survey()
         if self.residual <= self.tolerance:
             return "converged"
-        return status or (self.give_up() if idle >= HOPELESS and self.residual >= 0.9 * self.mark else "")
+        # In several variables, steps that zigzag along a valley pause for long, so past progress earns patience.
+        is_hopeless = idle >= HOPELESS + (3 * self.marked if self.layout.n > 1 else 0)
+        return status or (self.give_up() if is_hopeless and self.residual >= 0.9 * self.mark else "")
 
     def look(self, iterate: Any, now: Tangent, shadow: Any, trouble: str = "", is_local: bool = False) -> bool:
         """Count the step that led to this iterate, with ``now`` at its point of the graph. True if the run goes on."""

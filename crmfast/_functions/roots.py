@@ -11,7 +11,7 @@ import numpy as np
 from crmfast._functions.explorer import Explorer, find_root_locally
 from crmfast._functions.function import WhereReal, real
 from crmfast._functions.graph import SAMPLES, explorer, functions, graph_kernel, read_domain
-from crmfast._functions.root_run import PATIENCE, Run, Tangent
+from crmfast._functions.root_run import PATIENCE, SLOW, Run, Tangent
 from crmfast._functions.sign_change import UNDERFLOW, length
 from crmfast._runtime.history import Recorder, State
 from crmfast._runtime.kernel import Kernel
@@ -75,6 +75,8 @@ def _follow_tangents(run: Run, s: Any, crm: CRM | None, multiplicity: float | No
 
         if crm is not None and normal.slope < _LEVEL and normal.reach > 1024 * max(1.0, length(now.t)):
             ahead, height = now.t, (0.0 if crm.project_first else z) - now.value  # colinear: Douglas-Rachford's step
+            if run.rungs and run.iterations - run.marked >= SLOW:
+                height *= 2  # the view of the graph widens with the height, and too slowly to cross a long plateau
         else:
             factor = multiplicity or _estimate_multiplicity(run, before, normal)
             ahead, height = normal.t - factor * normal.step, 0.0
@@ -186,7 +188,10 @@ def find_root(
     "crm" takes Newton's step from the nearest point of the graph; "newton" and "subgradient" both take it from the
     iterate, x - f g / norm(g)**2. "dr", "lt", "auto" and method objects run on the graph and the axis, as in `solve`.
 
-    ``multiplicity`` stretches the step of the first three, which restores a fast rate at a multiple root. With "auto"
+    If the steps of "crm" fail or are slow, it seeks a change of sign. So it finds a root of any continuous f that has
+    opposite signs at the ends of ``domain``. A complex value of f or ``df`` counts as undefined, as NaN does.
+
+    ``multiplicity`` stretches the step of "crm" and Newton, which restores a fast rate at a multiple root. With "auto"
     it is estimated at each step, and used if a trial shows that it helps.
 
     ``residual`` is the larger of |f(x)| and the length of Newton's step from x, so a function that is merely small
