@@ -29,7 +29,10 @@ _HOMES = {
     "_solve.intersection": ["Intersection"],
     "_solve.single": ["iterate", "nearest", "solve"],
     "_util.circumcenter": ["circumcenter"],
-    "methods": ["Auto", "BlockCRM", "CRM", "CentralizedCRM", "Cyclic", "DR", "LT", "MAP", "PACA", "Simultaneous"],
+    "methods": [
+        "Auto", "BlockCRM", "CRM", "CentralizedCRM", "Cyclic", "DR", "LT", "LeastSquares", "MAP", "PACA",
+        "Simultaneous",
+    ],
     "sets._affine": ["Affine", "Subspace"],
     "sets._box": ["Box"],
     "sets._composite": ["Diagonal", "Product", "Union"],

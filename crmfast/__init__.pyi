@@ -17,7 +17,7 @@ from crmfast._solve.batch_result import BatchResult
 from crmfast._solve.intersection import Intersection
 from crmfast._solve.single import iterate, nearest, solve
 from crmfast._util.circumcenter import circumcenter
-from crmfast.methods import CRM, DR, LT, MAP, PACA, Auto, BlockCRM, CentralizedCRM, Cyclic, Simultaneous
+from crmfast.methods import CRM, DR, LT, MAP, PACA, Auto, BlockCRM, CentralizedCRM, Cyclic, LeastSquares, Simultaneous
 from crmfast.sets._affine import Affine, Subspace
 from crmfast.sets._box import Box
 from crmfast.sets._composite import Diagonal, Product, Union
@@ -36,8 +36,8 @@ __version__: str
 __all__ = [
     "Affine", "Auto", "Ball", "BatchResult", "BlockCRM", "Box", "CRM", "CentralizedCRM", "Custom", "Cyclic", "DR",
     "Diagonal", "Ellipsoid", "EllipsoidSurface", "Fixed", "FourierMagnitudes", "Graph", "Halfspace", "History",
-    "Hyperplane", "Intersection", "L1Ball", "LT", "MAP", "Magnitudes", "Method", "OneHot", "PACA", "PSDCone", "PSphere",
-    "Polyhedron", "Product", "Rank", "Rate", "Result", "SecondOrderCone", "Set", "Simplex", "Simultaneous", "Sparse",
-    "Sphere", "State", "Sublevel", "Subspace", "Union", "build_info", "circumcenter", "compare", "convergence_rate",
-    "find_root", "get_include", "iterate", "nearest", "solve", "solve_batch",
+    "Hyperplane", "Intersection", "L1Ball", "LT", "LeastSquares", "MAP", "Magnitudes", "Method", "OneHot", "PACA",
+    "PSDCone", "PSphere", "Polyhedron", "Product", "Rank", "Rate", "Result", "SecondOrderCone", "Set", "Simplex",
+    "Simultaneous", "Sparse", "Sphere", "State", "Sublevel", "Subspace", "Union", "build_info", "circumcenter",
+    "compare", "convergence_rate", "find_root", "get_include", "iterate", "nearest", "solve", "solve_batch",
 ]  # fmt: skip

@@ -12,9 +12,11 @@ from crmfast._simd.vector cimport Space, W, lane, mask, vec
 
 cdef extern from *:
     const double COLINEAR "2e-15"  # the squared sine up to which two directions count as one: twice CRM's default eps
+    const double FAR "0x1p30"  # the steps that the separation test looks ahead
+    const double NEARER "0x1p22"
 
 cdef enum:
-    RUNNING, CONVERGED, MAX_ITER, STALLED, DIVERGED, NONFINITE, STOPPED
+    RUNNING, CONVERGED, MAX_ITER, STALLED, DIVERGED, NONFINITE, STOPPED, SETTLED
     ALONE = -1  # a lane that must be run again as a single point; no result has this status
     SLOW = 15  # a run on convex sets that waits for _solve/referee.py; no result has this status either
     DOUBTFUL = 16  # is added to the status of a batch's row that may have failed only by the allowance for rounding
@@ -61,6 +63,7 @@ cdef struct Problem:
     Py_ssize_t count, n, work
     double members  # the sets, counting each member of a family
     bint pair  # two ordinary sets; otherwise the method runs in the product space
+    bint convex  # all sets are
     StepKind step_kind
     const void *options  # the step's own struct
     double atol, rtol, max_iter
@@ -78,11 +81,12 @@ cdef struct Step:  # a `StepSetup` fills this in; it starts as zeros with blocks
     Py_ssize_t saved, extra  # further blocks that last from step to step, and that do not
     Py_ssize_t state_size, kept_size  # doubles for each point in its own struct, and the first of those that last
     bint projects_all  # it leaves its projections in `shadows` for two sets too, rather than in p and q
+    bint settles  # its `evaluate` sets `slope`
     bint one_point, one_thread  # it does not run on lanes; threads cannot share its point
     double overhead  # operations beyond its projections
     Py_ssize_t refused  # 1 + the index of a set that it cannot work on
     # Each of these may be NULL.
-    int (*test_separation)(Run *run, double *along) except -1 nogil
+    int (*test_separation)(Run *run, double reach, double *along) except -1 nogil
     int (*project_inexact)(Run *run, const Projector *shape, vec *p, vec *d, double *length) except -1 nogil
     void (*onto_b_after_a)(Run *run, const vec *x, const vec *y, double times) noexcept nogil
     Shortcut shortcut
@@ -107,6 +111,7 @@ cdef struct Run:
     double scale[W]  # the next four are products of vectors times this
     double[W] uu, uv, vv
     double step_square[W]  # |u + v|²
+    double slope[W]  # a run whose step `settles` has settled if this is within the tolerance
     Py_ssize_t row[W]  # of the batch
     const Problem *problem
     Step step
@@ -169,7 +174,7 @@ cdef void set_up(const Problem *problem, Step *step) noexcept nogil
 # The arguments of its own kernels and steps
 
 ctypedef struct CrmOptions:
-    double project_first, eps
+    double project_first, eps, by_cosine
 
 
 cdef inline const double *center_of(const Projector *sphere) noexcept nogil:

@@ -17,10 +17,12 @@ from crmfast._kernels cimport (
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.vector cimport (
     COLUMNS, EPSILON, Space, W, add, any_of, bits_of, block_size, clear, copy_where, deliver, distance_shared, dot,
-    dot_shared, each, entry, first, get, inverse_power, is_set, lane, last, mask, moderate, norm, pick, put, set_flag,
-    spread, sums, unless, update, vec, where
+    dot_shared, each, entry, first, get, inverse_power, is_set, lane, last, mask, moderate, modulus, norm, pick, put,
+    root, set_flag, spread, sums, unless, update, vec, where
 )
-from crmfast._steps cimport auto, auto_by_rows, dr_by_rows, dykstra, fused, fused_ellipse, lt, paca, sequential, witness
+from crmfast._steps cimport (
+    auto, auto_by_rows, dr_by_rows, dykstra, fused, fused_ellipse, least_squares, lt, paca, sequential, witness
+)
 from crmfast._steps.evaluate cimport (
     add_blocks, count_projections, evaluate_all, evaluate_in_turn, find_norm_bound, find_step, free_p, go_to_q,
     normal_part_cancels, onto_a, onto_b, onto_b_after_a, relate, test_separation, widen_gap
@@ -226,13 +228,19 @@ cdef mask is_noncolinear(lane u_norm, lane v_norm, lane noise, lane ww, lane vv,
     return (u_norm > noise) & (v_norm > noise) & (ww > 2.0 * eps * vv)
 
 
+cdef inline mask passes_cosine_test(const Run *run, Py_ssize_t c, double eps) noexcept nogil:
+    """The test as the paper prints it, on the angle at R_B R_A x. That lies between u + v and v."""
+    cdef lane sides = root(get(run.step_square, c)) * root(get(run.vv, c))
+    return modulus(get(run.uv, c) + get(run.vv, c)) < (1.0 - eps) * sides
+
+
 cdef inline void normal_square(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     cdef const NormalArgs *a = <const NormalArgs *>context
     cdef vec w = each(a.run.scale, j) * (a.run.v[j] - each(a.along, j) * a.run.u[j])
     terms[0] = w * w
 
 
-cdef inline void circumcenter(Run *run, const vec *x, double eps, vec *out) noexcept nogil:
+cdef inline void circumcenter(Run *run, const vec *x, const CrmOptions *options, vec *out) noexcept nogil:
     """After `reflect_pair`: the circumcenter of x, R_A x and R_B R_A x, or Tx = x + u + v if they are colinear.
 
     It is x + u + ((u·v + v·v) / w·w) w.
@@ -250,7 +258,10 @@ cdef inline void circumcenter(Run *run, const vec *x, double eps, vec *out) noex
     for c in range(COLUMNS):
         uv, vv, noise = get(run.uv, c), get(run.vv, c), 8.0 * EPSILON * get(run.norm_bound, c)
         square = pick(is_set(cancels, c), get(ww, c), vv - get(along, c) * uv)
-        proper = is_noncolinear(get(run.u_norm, c), get(run.v_norm, c), noise, square, vv, eps)
+        if options.by_cosine:
+            proper = passes_cosine_test(run, c, options.eps) & (square > 0.0)
+        else:
+            proper = is_noncolinear(get(run.u_norm, c), get(run.v_norm, c), noise, square, vv, options.eps)
         put(rise, c, pick(proper, (uv + vv) / square, 1.0))
         put(along, c, pick(proper, get(along, c), 0.0))
     for j in range(first(&run.space), last(&run.space)):
@@ -267,24 +278,27 @@ cdef int crm_evaluate(Run *run) except -1 nogil:
 
 cdef int crm_move(Run *run) except -1 nogil:
     cdef const CrmOptions *options = <const CrmOptions *>run.problem.options
-    circumcenter(run, run.extra if options.project_first else run.x, options.eps, run.x)
+    circumcenter(run, run.extra if options.project_first else run.x, options, run.x)
     return 0
 
 
-cdef int crm_separation(Run *run, double *along) except -1 nogil:
+cdef int crm_separation(Run *run, double reach, double *along) except -1 nogil:
     free_p(run)
     add(&run.space, run.u, 1.0, run.v, run.p)
-    return test_separation(run, run.p, NULL, along)
+    return test_separation(run, run.p, NULL, reach, along)
 
 
 cdef int reduced_crm_move(Run *run) except -1 nogil:
     """CRM in the product space, from the diagonal. Written for one block, it cannot drift off the diagonal."""
-    cdef double eps = (<const CrmOptions *>run.problem.options).eps
+    cdef const CrmOptions *options = <const CrmOptions *>run.problem.options
     cdef double factor[W]
     cdef mask proper
     dot(&run.space, run.u, run.u, run.scale, factor)
     for c in range(COLUMNS):
-        proper = get(factor, c) > 2.0 * eps * get(run.uu, c)
+        if options.by_cosine:
+            proper = root(modulus(1.0 - get(factor, c) / (run.problem.members * get(run.uu, c)))) < 1.0 - options.eps
+        else:
+            proper = get(factor, c) > 2.0 * options.eps * get(run.uu, c)
         put(factor, c, pick(proper, get(run.uu, c) / get(factor, c), 1.0 / run.problem.members))
     for j in range(first(&run.space), last(&run.space)):
         run.x[j] = run.x[j] + each(factor, j) * run.u[j]
@@ -310,8 +324,8 @@ cdef int dr_move(Run *run) except -1 nogil:
     return 0
 
 
-cdef int dr_separation(Run *run, double *along) except -1 nogil:
-    return test_separation(run, run.extra, run.extra + run.step.blocks * block_size(&run.space), along)
+cdef int dr_separation(Run *run, double reach, double *along) except -1 nogil:
+    return test_separation(run, run.extra, run.extra + run.step.blocks * block_size(&run.space), reach, along)
 
 
 cdef void set_up_dr(const Problem *problem, Step *step) noexcept nogil:
@@ -345,13 +359,16 @@ cdef int update_status(Run *run) except -1 nogil:
     cdef Progress *progress = &run.progress
     cdef double atol = run.problem.atol, rtol = run.problem.rtol, max_iter = run.problem.max_iter
     cdef double rel_error = run.problem.rel_error, abs_error = run.problem.abs_error
-    cdef double[W] better, flags, size
+    cdef double[W] better, flags, size, settled
     cdef lane residual, norm_bound, best, tolerance, status
     cdef mask improved, orbit
+    cdef bint settles = run.step.settles and least_squares.find_settled(run, settled)
     for c in range(COLUMNS):
         norm_bound = get(run.norm_bound, c)
         residual = get(run.gap, c) + rel_error * norm_bound + abs_error
         improved = residual < get(progress.best, c)
+        if settles:
+            improved = improved | is_set(settled, c)
         put(run.residual, c, residual)
         set_flag(better, c, improved)
         update(progress.best, c, improved, residual)
@@ -376,6 +393,8 @@ cdef int update_status(Run *run) except -1 nogil:
         status = pick(get(progress.iterations, c) >= max_iter, spread(MAX_ITER), spread(RUNNING))
         status = pick(orbit & (get(run.norm_bound, c) > get(progress.limit, c)), spread(DIVERGED), status)
         status = pick(orbit & unless(get(run.residual, c) < INFINITY), spread(NONFINITE), status)
+        if settles:
+            status = pick(is_set(settled, c), spread(SETTLED), status)
         tolerance = atol + rtol * pick(is_set(flags, c), get(size, c), 0.0)
         status = pick(get(progress.best, c) <= tolerance, spread(CONVERGED), status)
         put(run.status, c, status * get(run.live, c))
@@ -521,6 +540,7 @@ cdef void fill_table() noexcept:
     method(StepKind.CENTRALIZED_CRM, sequential.set_up_centralized, 0, False)
     method(StepKind.BLOCK_CRM, sequential.set_up_blockwise, sizeof(sequential.BlockOptions), False)
     method(StepKind.PACA, paca.set_up_paca, sizeof(paca.Options), True)
+    method(StepKind.LEAST_SQUARES, least_squares.set_up_least_squares, sizeof(least_squares.Options), True)
     table.width, table.set_up, table.run_lanes = W, set_up, run_lanes
     if W == 1:
         method(StepKind.DR_BY_ROWS, dr_by_rows.set_up_dr, sizeof(dr_by_rows.Options), True)

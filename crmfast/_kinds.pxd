@@ -6,3 +6,4 @@ cpdef enum Kind:  # of a kernel. `fill_table` in _core.pyx has a row for each.
 
 cpdef enum StepKind:
     CRM, DR, MAP, SIMULTANEOUS, AUTO, LT, CYCLIC, CENTRALIZED_CRM, BLOCK_CRM, PACA, DYKSTRA, AUTO_BY_ROWS, DR_BY_ROWS
+    LEAST_SQUARES

@@ -14,7 +14,8 @@ class Auto(Method):
     """Douglas-Rachford to find the basin and CRM to finish: the reach of one with the speed of the other.
 
     A Douglas-Rachford orbit runs untouched from the start. Beside it, probes of CRM steps get more turns for as long
-    as they make progress. The probe is chosen by what is known of the sets: which are affine, and which convex.
+    as they make progress. The probe is chosen by what is known of the sets: which are affine, and which convex. On
+    three or more sets that are not all convex, it steps onto all their tangent planes at once.
     """
 
     _step_kind = StepKind.AUTO
@@ -30,15 +31,26 @@ class CRM(Method):
     A step goes to the circumcenter of x, R_A x and R_B R_A x. Where the three are colinear, which is when the squared
     sine of their angle is at most ``2 * eps``, it is a Douglas-Rachford step. With ``project_first``, x is first
     projected on B. An affine set should come second.
+
+    ``test="cosine"`` decides as the paper prints it: they are colinear unless the cosine of their angle at R_B R_A x
+    is below ``1 - eps`` in modulus.
     """
 
     project_first: bool
     eps: float
+    test: str = "sine"
     _step_kind = StepKind.CRM
 
-    def __init__(self, project_first: bool = False, eps: float = 1e-15) -> None:
-        project_first = checks.flag("project_first", project_first)
-        self._define(project_first=project_first, eps=checks.number("eps", eps, nonnegative=True))
+    def __init__(self, project_first: bool = False, eps: float = 1e-15, test: str = "sine") -> None:
+        project_first, eps = checks.flag("project_first", project_first), checks.number("eps", eps, nonnegative=True)
+        if not isinstance(test, str) or test not in ("sine", "cosine"):
+            error = ValueError if isinstance(test, str) else TypeError
+            raise error(f"test is {test!r}, but must be 'sine' or 'cosine'")
+        # The default is left out, so that a repr, which labels a method in tables, stays what it was in 0.1.0.
+        self._define(project_first=project_first, eps=eps, **({} if test == "sine" else {"test": test}))
+
+    def _options(self) -> tuple[float, float, float]:
+        return self.project_first, self.eps, self._arguments.get("test") == "cosine"
 
 
 @public
@@ -162,6 +174,21 @@ class PACA(Method):
         return f"method PACA cannot perturb sets[{index}]; give each Sublevel as an entry of sets itself"
 
 
+@public
+class LeastSquares(Method):
+    """Damped Newton steps to a local minimum of the sum of the squared distances, for sets that need not meet.
+
+    The run converges at a common point, and otherwise ends as "settled". With ``keep_first``, x stays in the first set;
+    without, it need not lie in any. Each row of a `Polyhedron` counts as a set.
+    """
+
+    keep_first: bool
+    _step_kind = StepKind.LEAST_SQUARES
+
+    def __init__(self, keep_first: bool = False) -> None:
+        self._define(keep_first=checks.flag("keep_first", keep_first))
+
+
 METHODS = {
     "auto": Auto(),
     "crm": CRM(),
@@ -172,6 +199,7 @@ METHODS = {
     "centralizedcrm": CentralizedCRM(),
     "blockcrm": BlockCRM(),
     "cyclic": Cyclic(),
+    "least_squares": LeastSquares(),
     "paca": PACA(),
     "simultaneous": Simultaneous(),
 }

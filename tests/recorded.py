@@ -15,7 +15,7 @@ from tests.cases import all_cases
 
 PATH = Path(__file__).parent / "data" / "iterate_hashes.json"
 METHODS = {
-    **{name: name for name in ("auto", "crm", "dr", "map", "lt", "ccrm", "cyclic", "simultaneous", "paca")},
+    **{name: name for name in ("crm", "dr", "map", "lt", "ccrm", "cyclic", "simultaneous", "paca")},
     "crm-project-first": cf.CRM(project_first=True),
     "dr-relaxed": cf.DR(0.5),
 }

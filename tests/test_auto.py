@@ -6,9 +6,10 @@ from numpy.linalg import norm
 
 import crmfast as cf
 from tests.families import FAMILIES, draw, measure
+from tests.helpers import assert_all_paths_agree
 
 # The median projections that the design of Auto reaches on each family.
-PROJECTIONS = dict(zip(FAMILIES, [12, 12, 21, 11, 10, 18, 49, 34, 10, 1170, 175.5, 148, 262], strict=True))
+PROJECTIONS = dict(zip(FAMILIES, [12, 12, 21, 11, 10, 18, 49, 34, 10, 1170, 27, 148, 262], strict=True))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -44,3 +45,68 @@ def test_a_far_start_does_not_cost_accuracy():
     """Douglas-Rachford's iterate would rest far away, where rounding is coarse."""
     result = cf.solve([cf.Ball([0, 0], 1), cf.Halfspace([1, 1], -1)], np.array([3e9, -1e9]))
     assert result.converged
+
+
+def surfaces_through(rng, place, count, kind):
+    centers = 2 * rng.standard_normal((count, place.size))
+    if kind == "ellipsoids":
+        axes = rng.uniform(0.5, 2, centers.shape)
+        return [cf.EllipsoidSurface(c, a * norm((place - c) / a)) for c, a in zip(centers, axes, strict=True)]
+    spheres = [cf.Sphere(center, norm(place - center)) for center in centers]
+    if kind == "spheres and equations":
+        matrix = rng.standard_normal((place.size - count, place.size))
+        return [*spheres, cf.Affine(matrix, matrix @ place)]
+    return [cf.Custom(sphere.project) for sphere in spheres] if kind == "functions" else spheres
+
+
+SMOOTH = [
+    ("spheres", 3, 3), ("spheres", 3, 8), ("spheres", 12, 12), ("spheres", 40, 5), ("ellipsoids", 3, 3),
+    ("spheres and equations", 10, 3), ("functions", 4, 3),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize(("kind", "n", "count"), SMOOTH)
+def test_smooth_sets_that_cross_are_finished_quadratically(kind, n, count):
+    """From 1e-4 away, the error is squared twice."""
+    steps = []
+    for rng in map(np.random.default_rng, range(9)):
+        sets = surfaces_through(rng, place := rng.standard_normal(n), count, kind)
+        assert cf.solve(sets, place + rng.standard_normal(n)).converged
+        steps.append(cf.solve(sets, place + 1e-4 * rng.standard_normal(n)).iterations)
+    assert max(steps) <= 5 and np.median(steps) <= 3
+
+
+@pytest.mark.parametrize(("kind", "n", "count"), SMOOTH)
+def test_newton_probes_are_the_same_in_a_batch_and_the_reference(kind, n, count):
+    rng = np.random.default_rng(0)
+    sets = surfaces_through(rng, rng.standard_normal(n), count, kind)
+    assert_all_paths_agree([*sets, cf.Box(-2, 2)] if n == 10 else sets, 3 * rng.standard_normal((13, n)), "auto")
+
+
+def test_trilateration_takes_a_few_steps():
+    rng, results = np.random.default_rng(0), []
+    for place, centers in zip(rng.uniform(-5, 5, (2000, 3)), rng.uniform(-10, 10, (2000, 3, 3)), strict=True):
+        spheres = list(map(cf.Sphere, centers, norm(centers - place, axis=1)))
+        results.append(cf.solve(spheres, place + rng.normal(size=3)))
+    assert sum(result.converged for result in results) >= 1999
+    assert np.mean([result.iterations for result in results]) <= 10
+
+
+LEVEL = np.array([[2, 2, 3], [2, -2, 3], [-2, -2, 3]])
+SYMMETRIC = {
+    "two circles": ([cf.Sphere([0, 0], 5), cf.Sphere([8, 0], 5)], [4, 0]),
+    "on a diagonal": ([cf.Sphere([0, 0], 5), cf.Sphere([6, 6], 5)], [-1, -1]),
+    "level anchors": ([cf.Sphere(anchor, 12**0.5) for anchor in LEVEL], LEVEL.mean(axis=0)),
+    "a sphere's axis": ([cf.Sphere([0] * 9 + [-0.5], 1), cf.Hyperplane([0] * 9 + [1], 0)], [0] * 9 + [0.3]),
+    "the line first": ([cf.Hyperplane([0, 1], 0.5), cf.Sphere([0, 0], 1)], [0, 3]),
+    "an ellipse's axis": ([cf.EllipsoidSurface([0, 0], [3, 1]), cf.Hyperplane([0, 1], 0.5)], [0, 2]),
+    "a slab": ([cf.Sphere([0, 0], 1), cf.Polyhedron([[0, 1]], 0.2, 0.3)], [0, 2]),
+    "a box": ([cf.Sphere([0, 0, 0], 1), cf.Box([-2, -2, 0.2], [2, 2, 0.3])], [0, 0, 2]),
+}
+
+
+@pytest.mark.parametrize("name", SYMMETRIC)
+def test_an_axis_or_plane_of_symmetry_is_left_in_the_same_way_on_every_run(name):
+    sets, start = SYMMETRIC[name]
+    assert cf.solve(sets, start, max_iter=200).converged
+    assert_all_paths_agree(sets, np.tile(start, (13, 1)).astype(float), "auto", max_iter=200, references=1)

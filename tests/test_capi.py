@@ -20,7 +20,7 @@ from crmfast import _capi
 from tests.cases import all_cases
 from tests.helpers import CORE_METHODS, ROOT, run_code, run_python
 
-STATUSES = {1: "converged", 2: "max_iter", 3: "stalled", 4: "diverged", 5: "nonfinite"}  # fixed by the header
+STATUSES = {1: "converged", 2: "max_iter", 3: "stalled", 4: "diverged", 5: "nonfinite", 7: "settled"}  # as in C
 PROJECTION = CFUNCTYPE(c_int, POINTER(c_double), POINTER(c_double), c_ssize_t, c_void_p)
 HEADER = Path(cf.get_include(), "crmfast.h").read_text()
 CIRCLE_AND_LINE = [cf.Sphere([0, -0.5], 1), cf.Hyperplane([0, 1], 0)]

@@ -29,6 +29,7 @@ def assert_explained(done, words):
         ("phase_retrieval.py --atoms 1 binary", "decode"),
         ("phase_retrieval.py --atoms 1 zeros", "only zeros"),
         ("phase_retrieval.py --atoms 1 small", "fill the image"),
+        ("positioning.py --noise nan", "--noise"),
         ("wavelet.py 7", "even number"),
         ("wavelet.py 0", "even number"),
         ("wavelet.py 9999999998", "even number"),

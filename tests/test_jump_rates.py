@@ -37,3 +37,8 @@ def test_drs_peaks_fall_slowly_while_its_dips_go_far_below_them():
 def test_the_test_for_colinearity_never_changes_a_step_of_crm():
     never, default = (run(cf.CRM(project_first=True, **options), 135_000) for options in ({"eps": 0}, {}))
     np.testing.assert_array_equal(never, default)
+
+
+def test_drs_swings_are_no_stall():
+    result = cf.solve(PROBLEM.sets, PROBLEM.start(0.5), method="dr", max_iter=10**7)
+    assert result.converged and distances(result.x[None])[0] < 1e-6

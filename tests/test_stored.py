@@ -12,7 +12,7 @@ from tests import store_release, stored
 
 CURRENT = stored.FOLDER / cf.__version__
 LEAKED = {("crmfast._rows", "Rows"), ("crmfast.sets._polyhedron", "_Latest")}  # by 0.1.0's subclasses of Polyhedron
-ENDED = "converged", "batch", "infeasible", "multipliers"
+ENDED = "converged", "batch", "infeasible", "multipliers", "settled"
 each_pickle = pytest.mark.parametrize("path", stored.paths(), ids=lambda path: f"{path.parent.name}-{path.stem}")
 
 

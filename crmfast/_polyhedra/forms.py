@@ -9,7 +9,7 @@ from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Method, Plan, Set
 from crmfast._util import memory
 from crmfast._util.layout import Layout
-from crmfast.methods import CRM, DR, MAP, Auto, Simultaneous
+from crmfast.methods import CRM, DR, MAP, Auto, LeastSquares, Simultaneous
 
 FEW_ENTRIES = 4096  # up to here Douglas-Rachford keeps a whole block for each row, and so can run on lanes
 
@@ -31,9 +31,9 @@ class _DRByRows(Method):
 class Forms:
     """A problem in each of the forms that the methods need. They are made on first use, and never change."""
 
-    def __init__(self, entries: list[Rows | Set], layout: Layout) -> None:
+    def __init__(self, entries: list[Rows | Kernel | Set], layout: Layout) -> None:
         self.entries, self.layout = entries, layout
-        self.parts = [entry if isinstance(entry, Rows) else entry._kernel(layout) for entry in entries]
+        self.parts = [entry._kernel(layout) if isinstance(entry, Set) else entry for entry in entries]
         self.polyhedra = [part for part in self.parts if isinstance(part, Rows)]
         self.others = [part for part in self.parts if not isinstance(part, Rows)]
 
@@ -64,6 +64,8 @@ class Forms:
         if type(method) is Auto:
             form = self.slack.size, self.slack.work, False  # as format 1 stores it
             return Plan(layout, self.families, method, _AutoByRows(self.slack), form)
+        if isinstance(method, LeastSquares):
+            return Plan(layout, self.families, method)
         if type(method) in (CRM, MAP, Simultaneous) and rows + len(self.others) != 2:
             return Plan(layout, self.families, method)
         if type(method) is DR and rows * layout.n > FEW_ENTRIES and rows + len(self.others) > 2:

@@ -9,6 +9,7 @@ from crmfast._runtime.objects import Method, Plan, Set, public
 from crmfast._util import measures
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.types import Array, Vector
+from crmfast.methods import LeastSquares
 from crmfast.sets._affine import transposed
 from crmfast.sets._constructors import Inequalities
 
@@ -58,7 +59,9 @@ class Polyhedron(Inequalities):
         """Each row counts as a set. The forms of the last problem are kept, so that one factorisation serves many."""
         from crmfast._polyhedra.forms import Forms
 
-        entries = [entry._rows if isinstance(entry, Polyhedron) else entry for entry in sets]
+        entries: list[Rows | Kernel | Set] = [entry._rows if isinstance(entry, Polyhedron) else entry for entry in sets]
+        if isinstance(method, LeastSquares) and method.keep_first and sets[0] is self:  # x stays in it as a whole
+            entries = [self._kernel(layout), *(entries[1:] or entries)]
         forms: Forms | None = self._derived_data.get("forms")
         if forms is None or forms.layout != layout or list(map(id, forms.entries)) != list(map(id, entries)):
             forms = self._derived_data["forms"] = Forms(entries, layout)

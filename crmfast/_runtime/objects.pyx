@@ -323,9 +323,8 @@ cdef class Plan:
         self.problem.lanes &= not self.step.one_point
         self.problem.thread_splittable &= not self.step.one_thread
         cdef bint decides = runner.kind == StepKind.AUTO or runner.kind == StepKind.AUTO_BY_ROWS
-        for i in range(count):
-            decides &= self.sets[i].convex
-        if decides or runner.kind == StepKind.DYKSTRA:  # a decision takes milliseconds, in which cheap steps go far
+        if decides and self.problem.convex or runner.kind == StepKind.DYKSTRA:
+            # A decision takes milliseconds, in which cheap steps go far.
             is_soon = self.problem.cost > 1e5 or runner.kind == StepKind.AUTO_BY_ROWS
             self.problem.patience, self.problem.pace = (64.0, 0.25) if is_soon else (256.0, 0.85)
         return 0

@@ -17,7 +17,7 @@ cnp.import_array()
 # The format of `_state`. Its "tally" is what `exchange` in _steps/run.pxd writes, and its "blocks" are the iterate's
 # and then the step's saved ones. A change to either needs a new version, and a migration from this one.
 STATE_VERSION = 1
-STATUSES = ("running", "converged", "max_iter", "stalled", "diverged", "nonfinite", "stopped")
+STATUSES = ("running", "converged", "max_iter", "stalled", "diverged", "nonfinite", "stopped", "settled")
 DOUBTFUL_ROW, SLOW_ROW = DOUBTFUL, SLOW
 cdef dict MESSAGES = {
     "converged": "x is within the tolerance of every set.",
@@ -28,6 +28,8 @@ cdef dict MESSAGES = {
     "nonfinite": "A projection or the iterate was not finite. Check any custom projection, and that no Intersection is "
                  "empty, or rescale the problem.",
     "stopped": "The callback ended the run. Pass this result as x0 to go on.",
+    "settled": "x is a best fit: no point near it has a smaller sum of squared distances to the sets. The sets do not "
+               "meet there, though they may elsewhere.",
 }
 cdef str UNBOUNDED = (
     "The distance from x to one of the sets cannot be bounded. For a Sublevel, no point with f <= 0 was found near x: "

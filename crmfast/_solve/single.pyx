@@ -12,7 +12,7 @@ from crmfast._runtime import result as results
 from crmfast._util import checks
 
 from crmfast._core cimport (
-    CONVERGED, DIVERGED, NONFINITE, RUNNING, SLOW, STALLED, STOPPED, Core, Problem, Projector, Run
+    CONVERGED, DIVERGED, NONFINITE, RUNNING, SETTLED, SLOW, STALLED, STOPPED, Core, Problem, Projector, Run
 )
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
@@ -134,7 +134,7 @@ cdef Result run_watched(sets, Solver solver, history, callback, progress):
                 bar.update(iterations - before - bar.n)
             if callback is not None and not first:
                 state = State(solver.best(), solver.current(), solver.last_shadows(), best, iterations)
-                if callback(state) and run.status[0] != CONVERGED and run.status[0] != NONFINITE:
+                if callback(state) and <int>run.status[0] not in (CONVERGED, NONFINITE, SETTLED):
                     run.status[0] = STOPPED
             if run.status[0] == SLOW:
                 sets = consult(sets, solver)

@@ -1,4 +1,4 @@
-# Auto: a Douglas-Rachford orbit, and beside it probes of CRM steps that earn their turns by making progress.
+# Auto: a Douglas-Rachford orbit, and beside it probes of CRM or Newton steps that earn their turns by making progress.
 #
 # reference/_auto.py is the same method one point at a time, and docs/numerics.md gives the reasons.
 
@@ -13,6 +13,7 @@ from crmfast._steps.evaluate cimport (
     count_projections, find_norm_bound, free_p, onto_a, onto_b, onto_b_after_a, project_all, reflect_product, relate,
     test_separation, widen_gap
 )
+from crmfast._steps.newton cimport SEARCH_BLOCKS, misfit_of, nudge, onto_tangents
 
 ctypedef struct State:
     double[W] probing, credit
@@ -21,12 +22,14 @@ ctypedef struct State:
     double low[W]  # the probe's least gap, and its steps since
     double misses[W]
     double drift[W]  # bounds its distance from the affine set
+    double misfit[W]  # at the point where its last Newton step began, or 0
 
 cdef enum:  # saved blocks; the orbit's step comes last, as it has a block for each set
     PROBE, LAST, STEP
 
 cdef enum Probe:
     MANY  # CRM in the product space
+    NEWTON  # onto the tangent planes of many sets
     IN_B  # CRM within an affine set
     IN_A
     TANGENT  # CRM within the tangent plane of A
@@ -38,11 +41,12 @@ ctypedef struct Leap:  # a leap is factor * (t - turn * l), for t = v + with_u *
     const double *scale
     double[W] with_u, off_u, factor, turn, taken
     double restart[W]  # the probe goes to a projection and forgets its last leap
+    double[W] halved, nudged  # whether the step just evaluated has earned credit; whether a new probe needs a nudge
 
 
 cdef inline Probe kind_of(const Problem *problem) noexcept nogil:
     if not problem.pair:
-        return MANY
+        return MANY if problem.convex else NEWTON
     return IN_B if problem.sets[1].affine else IN_A if problem.sets[0].affine else TANGENT
 
 
@@ -96,16 +100,17 @@ cdef inline int evaluate_pair(Run *run) except -1 nogil:
 cdef inline int evaluate_many(Run *run) except -1 nogil:
     cdef const double *trial = run.progress.trial
     cdef vec *candidate = run.extra + block_size(&run.space)
+    cdef vec *displacements = NULL if run.problem.convex else run.extra + SEARCH_BLOCKS * block_size(&run.space)
     cdef double[W] gap, norm_bound
     count_projections(run, run.problem.members)
     if all_of(trial):
         free_p(run)
-        return project_all(run, saved(run, PROBE), run.p, run.extra)
+        return project_all(run, saved(run, PROBE), run.p, run.extra, displacements)
     reflect_product(run, run.x, saved(run, STEP))
     if any_of(trial):
         for k in range(W):
             gap[k], norm_bound[k] = run.gap[k], run.norm_bound[k]
-        project_all(run, saved(run, PROBE), candidate, run.extra)
+        project_all(run, saved(run, PROBE), candidate, run.extra, displacements)
         copy_where(&run.space, trial, candidate, run.p)
         for k in range(W):
             run.gap[k] = run.gap[k] if trial[k] else gap[k]
@@ -126,7 +131,7 @@ cdef inline void aim(Run *run, Probe kind, Leap *leap, double *heading) noexcept
     """Work out each probe's next move. heading = |t|²; a probe with neither a leap nor a restart has ended."""
     cdef const Problem *problem = run.problem
     cdef const double *square = &run.vv[0] if kind == IN_A or kind == TANGENT else &run.uu[0]
-    cdef bint convex = kind == TANGENT and problem.sets[0].convex and problem.sets[1].convex
+    cdef bint convex = kind == TANGENT and problem.convex
     cdef double found[3 * W]
     cdef lane tt, tl, ll, noise
     cdef mask trial, taken, restart
@@ -155,10 +160,23 @@ cdef inline void aim(Run *run, Probe kind, Leap *leap, double *heading) noexcept
         set_flag(leap.restart, c, trial & restart)
 
 
+cdef inline void aim_newton(Run *run, Leap *leap) noexcept nogil:
+    """A probe goes on unless its displacements cancel. If its misfit has risen, `turn` says to take the step back."""
+    cdef const State *state = <const State *>run.state
+    cdef double square[W]
+    cdef mask is_worse, pulls
+    dot(&run.space, run.u, run.u, run.scale, square)
+    for c in range(COLUMNS):
+        is_worse = (get(state.misfit, c) > 0.0) & (misfit_of(run, c) > get(state.misfit, c))
+        set_flag(leap.turn, c, is_worse)
+        pulls = get(square, c) > COLINEAR * get(run.uu, c)
+        set_flag(leap.taken, c, is_set(run.progress.trial, c) & (is_worse | pulls))
+
+
 cdef inline void keep_accounts(Run *run, Probe kind, Leap *leap) noexcept nogil:
     """Pay for the step just evaluated, and drop or launch a probe."""
     cdef State *state = <State *>run.state
-    cdef double patience = 12.0 if kind == MANY else 6.0  # steps without progress
+    cdef double patience = 6.0 if run.problem.pair else 12.0  # steps without progress
     cdef lane gap, credit, share, mark, misses
     cdef mask trial, orbit, new, halved, lower, sound, drop, launch
     for c in range(COLUMNS):
@@ -185,28 +203,61 @@ cdef inline void keep_accounts(Run *run, Probe kind, Leap *leap) noexcept nogil:
         update(state.probing, c, launch | drop, pick(launch, 1.0, 0.0))
         update(leap.taken, c, drop, spread(0.0))
         update(leap.restart, c, launch, spread(1.0))
+        set_flag(leap.halved, c, halved)
+        set_flag(leap.nudged, c, launch & (share < (0.0 if run.problem.convex else 1.0)))
 
 
-cdef inline void move_probe(Run *run, Probe kind, const Leap *leap) noexcept nogil:
+cdef inline int step_newton(Run *run, const Leap *leap) except -1 nogil:
+    """A step that follows one without progress pays for the projections that it takes."""
+    cdef State *state = <State *>run.state
+    cdef vec *probe = saved(run, PROBE)
+    cdef vec *before = saved(run, LAST)
+    cdef double[W] goes, backs, pays, earlier
+    cdef lane spent
+    for c in range(COLUMNS):
+        set_flag(goes, c, is_set(leap.taken, c) & unless(is_set(leap.turn, c)))
+        set_flag(backs, c, is_set(leap.taken, c) & is_set(leap.turn, c))
+        set_flag(pays, c, (get(state.misfit, c) > 0.0) & unless(is_set(leap.halved, c)))
+        update(state.misfit, c, is_set(goes, c), misfit_of(run, c))
+        put(earlier, c, get(run.progress.projections, c))
+    onto_tangents(run, probe, goes, before)
+    for j in range(first(&run.space), last(&run.space)):
+        before[j] = where(backs, j, 0.25 * before[j], before[j])
+        probe[j] = where(goes, j, probe[j] + before[j], where(backs, j, probe[j] - 3.0 * before[j], probe[j]))
+    for c in range(COLUMNS):
+        spent = (get(run.progress.projections, c) - get(earlier, c)) / spread(run.problem.members)
+        update(state.credit, c, is_set(pays, c), get(state.credit, c) - spent)
+    return 0
+
+
+cdef inline void take_leap(Run *run, Probe kind, const Leap *leap) noexcept nogil:
     cdef const Space *s = &run.space
     cdef vec *probe = saved(run, PROBE)
     cdef vec *before = saved(run, LAST)
     cdef const vec *origin = run.p if kind == TANGENT else probe
     cdef vec stride, u
-    if any_of(leap.taken):
-        for j in range(first(s), last(s)):
-            u = leap.u[j]
-            stride = each(leap.factor, j) * (
-                (leap.v[j] + each(leap.with_u, j) * u) - each(leap.turn, j) * (before[j] - each(leap.off_u, j) * u)
-            )
-            probe[j] = origin[j] + stride if W == 1 else where(leap.taken, j, origin[j] + stride, probe[j])
-            if kind == TANGENT:
-                stride = u + stride
-            before[j] = stride if W == 1 else where(leap.taken, j, stride, before[j])
-    if any_of(leap.restart):
-        copy_where(s, leap.restart, run.p if kind == IN_A else run.q, probe)
-        for j in range(first(s), last(s)):
-            before[j] = where(leap.restart, j, splat(0.0), before[j])
+    for j in range(first(s), last(s)):
+        u = leap.u[j]
+        stride = each(leap.factor, j) * (
+            (leap.v[j] + each(leap.with_u, j) * u) - each(leap.turn, j) * (before[j] - each(leap.off_u, j) * u)
+        )
+        probe[j] = origin[j] + stride if W == 1 else where(leap.taken, j, origin[j] + stride, probe[j])
+        if kind == TANGENT:
+            stride = u + stride
+        before[j] = stride if W == 1 else where(leap.taken, j, stride, before[j])
+
+
+cdef inline void restart_probe(Run *run, Probe kind, const Leap *leap) noexcept nogil:
+    """Without a nudge, probes that begin on an axis of symmetry would never leave it."""
+    cdef const Space *s = &run.space
+    cdef vec *before = saved(run, LAST)
+    copy_where(s, leap.restart, run.p if kind == IN_A else run.q, saved(run, PROBE))
+    for j in range(first(s), last(s)):
+        before[j] = where(leap.restart, j, splat(0.0), before[j])
+    for c in range(COLUMNS):
+        update((<State *>run.state).misfit, c, is_set(leap.restart, c), spread(0.0))
+    if any_of(leap.nudged):
+        nudge(run, leap.nudged, saved(run, PROBE))
 
 
 cdef inline int curb_drift(Run *run, Probe kind, const Leap *leap, const double *heading) except -1 nogil:
@@ -223,6 +274,7 @@ cdef inline int curb_drift(Run *run, Probe kind, const Leap *leap, const double 
         set_flag(astray, c, is_set(leap.taken, c) & (scaled * scaled > get(heading, c)))
         put(state.drift, c, pick(is_set(astray, c) | is_set(leap.restart, c), 0.0, drift))
         put(state.credit, c, get(state.credit, c) - 0.5 * get(astray, c))
+        update(astray, c, is_set(leap.nudged, c), spread(1.0))
         put(run.progress.projections, c, get(run.progress.projections, c) + get(astray, c))
     if any_of(astray):
         project(run.problem.sets[kind == IN_B], &run.space, probe, run.q, run.v, length, run.work)
@@ -243,9 +295,18 @@ cdef inline int move(Run *run) except -1 nogil:
     for k in range(W):
         leap.taken[k] = leap.restart[k] = leap.factor[k] = heading[k] = 0.0
     if any_of(run.progress.trial):
-        aim(run, kind, &leap, heading)
+        if kind == NEWTON:
+            aim_newton(run, &leap)
+        else:
+            aim(run, kind, &leap, heading)
     keep_accounts(run, kind, &leap)
-    move_probe(run, kind, &leap)
+    if any_of(leap.taken):
+        if kind == NEWTON:
+            step_newton(run, &leap)
+        else:
+            take_leap(run, kind, &leap)
+    if any_of(leap.restart):
+        restart_probe(run, kind, &leap)
     if kind == IN_A or kind == IN_B:
         curb_drift(run, kind, &leap, heading)
     for c in range(COLUMNS):
@@ -259,8 +320,8 @@ cdef inline int move(Run *run) except -1 nogil:
     return 0
 
 
-cdef inline int separation(Run *run, double *along) except -1 nogil:
-    return test_separation(run, saved(run, STEP), run.extra, along)
+cdef inline int separation(Run *run, double reach, double *along) except -1 nogil:
+    return test_separation(run, saved(run, STEP), run.extra, reach, along)
 
 
 cdef inline void set_up_auto(const Problem *problem, Step *step) noexcept nogil:
@@ -268,6 +329,7 @@ cdef inline void set_up_auto(const Problem *problem, Step *step) noexcept nogil:
     if problem.pair:
         step.evaluate, step.extra = evaluate_pair, 0 if W == 1 else 3
     else:
-        step.evaluate, step.blocks, step.extra = evaluate_many, problem.count, max(problem.count, 2)
+        step.evaluate, step.blocks = evaluate_many, problem.count
+        step.extra = max(problem.count, 2) if problem.convex else SEARCH_BLOCKS + problem.count
     step.state_size = step.kept_size = sizeof(State) // sizeof(double) // W
     step.saved = STEP + step.blocks

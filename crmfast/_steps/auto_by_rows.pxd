@@ -7,7 +7,7 @@ cimport numpy as cnp
 from libc.math cimport INFINITY, fmod
 from libc.string cimport memcpy, memset
 
-from crmfast._core cimport ALONE, COLINEAR, WINDOW, Problem, Projector, Run, Step, set_up
+from crmfast._core cimport ALONE, COLINEAR, FAR, WINDOW, Problem, Projector, Run, Step, set_up
 from crmfast._kernels.polyhedron cimport worst_share
 from crmfast._kinds cimport StepKind
 from crmfast._simd.vector cimport (
@@ -144,7 +144,7 @@ cdef inline int evaluate_slack(Run *run, Table *table) except -1 nogil:
     run.progress.trial[0] = 1.0 if inner.progress.trial[0] or inner.gap[0] + inner.norm_bound[0] < INFINITY else 0.0
     free_p(run)
     count_projections(run, 2.0 * run.problem.members)
-    return project_all(run, run.saved, run.p, run.q)
+    return project_all(run, run.saved, run.p, run.q, NULL)
 
 
 cdef inline int move_slack(Run *run, bint slow) except -1 nogil:
@@ -153,7 +153,7 @@ cdef inline int move_slack(Run *run, bint slow) except -1 nogil:
     cdef double along[W]
     if slow:
         inner.progress.best_norm_bound[0] = inner.norm_bound[0]
-        inner.step.test_separation(inner, along)
+        inner.step.test_separation(inner, FAR, along)
         if 0.5 <= along[0] <= 2.0:
             (<State *>run.state).phase[0] = AT_REST
             return 0
@@ -174,11 +174,9 @@ cdef inline void leap_by_rows(Run *run, const double *new) noexcept nogil:
     cdef const Space *s = &run.space
     cdef vec *before = run.saved + LAST * block_size(s)
     cdef double heading[W]
-    cdef double most = INFINITY
+    cdef double most = INFINITY if run.problem.convex else 16.0
     cdef bint leaps
     cdef Leap leap
-    for i in range(run.problem.count):
-        most = most if run.problem.sets[i].convex else 16.0
     leap.u, leap.v, leap.last, leap.scale = run.u, run.u, before, &run.scale[0]
     if any_of(new):
         for j in range(first(s), last(s)):

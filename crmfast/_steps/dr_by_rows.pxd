@@ -49,7 +49,7 @@ cdef inline int evaluate(Run *run) except -1 nogil:
         mean[j] = mean[j] / splat(run.problem.members)
     free_p(run)
     count_projections(run, 2.0 * run.problem.members)
-    return project_all(run, mean, run.p, run.q)
+    return project_all(run, mean, run.p, run.q, NULL)
 
 
 cdef inline int move(Run *run) except -1 nogil:

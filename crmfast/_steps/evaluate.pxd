@@ -104,12 +104,25 @@ cdef inline int go_to_q(Run *run) except -1 nogil:
 
 # Many sets
 
-cdef inline int project_all(Run *run, const vec *x, vec *p, vec *scratch) except -1 nogil:
-    """Project x on every set. u = the sum of the displacements, and uu = the sum of their scaled squares."""
+cdef inline void sum_squares(Run *run, Py_ssize_t skipped) noexcept nogil:
+    """Choose the scale, and make uu the sum of the scaled squares of the lengths, but for the first so many."""
+    for k in range(W):
+        run.scale[k], run.uu[k] = scale_for(run.norm_bound[k]), 0.0
+    for i in range(skipped, run.problem.count):
+        for k in range(W):
+            run.uu[k] += (run.scale[k] * run.lengths[i * W + k]) * (run.scale[k] * run.lengths[i * W + k])
+
+
+cdef inline int project_all(Run *run, const vec *x, vec *p, vec *scratch, vec *displacements) except -1 nogil:
+    """Project x on every set. u = the sum of the displacements, and uu = the sum of their scaled squares.
+
+    `displacements` is NULL, or has a block for each set.
+    """
     cdef const Problem *problem = run.problem
     cdef const Space *s = &run.space
     cdef const Projector *shape
     cdef vec *target
+    cdef vec *d
     cdef const double *apart
     cdef double length[2 * W]
     cdef double farthest[W]
@@ -117,15 +130,17 @@ cdef inline int project_all(Run *run, const vec *x, vec *p, vec *scratch) except
     fill(farthest, 0.0)
     for i in range(problem.count):
         shape, target = problem.sets[i], p if i == 0 else scratch
+        d = displacements + i * block_size(s) if displacements != NULL else run.v if i else run.u
         if W == 1 and shape.inexact and run.step.project_inexact != NULL:  # it gives two lengths, as a family does
-            run.step.project_inexact(run, shape, target, run.u if i == 0 else run.v, length)
+            run.step.project_inexact(run, shape, target, d, length)
             apart = &length[W]
         else:
-            project(shape, s, x, target, run.u if i == 0 else run.v, length, run.work)
+            project(shape, s, x, target, d, length, run.work)
             apart = &length[W if shape.members else 0]
         if i:
-            add(s, run.u, 1.0, run.v, run.u)
+            add(s, run.u, 1.0, d, run.u)
         else:
+            copy(s, d, run.u)
             for k in range(W):
                 run.gap[k] = 0.0 if shape.members else apart[k]
         if run.shadows != NULL:
@@ -140,11 +155,7 @@ cdef inline int project_all(Run *run, const vec *x, vec *p, vec *scratch) except
     for k in range(W):
         run.gap[k] = run.gap[k] + farthest[k]
         run.norm_bound[k] = run.norm_bound[k] + 2.0 * run.gap[k]
-        run.scale[k] = scale_for(run.norm_bound[k])
-        run.uu[k] = 0.0
-    for i in range(problem.count):
-        for k in range(W):
-            run.uu[k] += (run.scale[k] * run.lengths[i * W + k]) * (run.scale[k] * run.lengths[i * W + k])
+    sum_squares(run, 0)
     return 0
 
 
@@ -190,7 +201,7 @@ cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nog
 cdef inline int evaluate_all(Run *run) except -1 nogil:
     free_p(run)
     count_projections(run, run.problem.members)
-    return project_all(run, run.x, run.p, run.q)
+    return project_all(run, run.x, run.p, run.q, NULL)
 
 
 cdef inline int visit(Run *run, Sweep *sweep, Py_ssize_t i, const vec *x) except -1 nogil:
@@ -262,8 +273,8 @@ cdef inline void note_runaway(const Run *run, const Projector *shape, const vec 
             stayed[k] = stayed[k] if size[k] <= 1024.0 * run.progress.best_norm_bound[k] else 0.0
 
 
-cdef inline int test_separation(Run *run, const vec *step, vec *far, double *along) except -1 nogil:
-    """The part along `step`, as a multiple of it, of the step at x + 2³⁰ step. It is near 1 if the sets lie apart.
+cdef inline int test_separation(Run *run, const vec *step, vec *far, double reach, double *along) except -1 nogil:
+    """The part along `step`, as a multiple of it, of the step at x + reach * step: near 1 if the sets lie apart.
 
     Two sets need no block for `far`, and `step` may be p.
     """
@@ -272,7 +283,7 @@ cdef inline int test_separation(Run *run, const vec *step, vec *far, double *alo
         scale[k], stayed[k] = scale_for(run.progress.best_norm_bound[k]), 1.0
     if run.problem.pair:
         far = run.q
-        add(&run.space, run.x, 1073741824.0, step, far)
+        add(&run.space, run.x, reach, step, far)
         onto_a(run, far, far)
         note_runaway(run, run.problem.sets[0], far, stayed)
         add(&run.space, far, 1.0, run.u, far)
@@ -280,7 +291,7 @@ cdef inline int test_separation(Run *run, const vec *step, vec *far, double *alo
         note_runaway(run, run.problem.sets[1], far, stayed)
         add(&run.space, run.u, 1.0, run.v, far)
     else:
-        add_blocks(run, run.x, 1073741824.0, step, far)
+        add_blocks(run, run.x, reach, step, far)
         reflect_product(run, far, far)
     dot_blocks(run, step, far, scale, along)
     dot_blocks(run, step, step, scale, square)

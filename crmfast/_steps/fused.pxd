@@ -371,7 +371,8 @@ cdef inline flattened auto(const Problem *problem, const Space *s, Batch *batch,
 
 
 cdef inline Shortcut choose(const Problem *problem, Shortcut for_crm, Shortcut for_auto) noexcept nogil:
-    if problem.step_kind == StepKind.CRM and not (<const CrmOptions *>problem.options).project_first:
+    cdef const CrmOptions *options = <const CrmOptions *>problem.options
+    if problem.step_kind == StepKind.CRM and not options.project_first and not options.by_cosine:
         return for_crm
     return for_auto if problem.step_kind == StepKind.AUTO else NULL
 

@@ -72,8 +72,8 @@ cdef inline int move(Run *run) except -1 nogil:
     return 0
 
 
-cdef inline int separation(Run *run, double *along) except -1 nogil:
-    return test_separation(run, run.extra, extra(run, 1), along)
+cdef inline int separation(Run *run, double reach, double *along) except -1 nogil:
+    return test_separation(run, run.extra, extra(run, 1), reach, along)
 
 
 cdef inline void set_up_lt(const Problem *problem, Step *step) noexcept nogil:

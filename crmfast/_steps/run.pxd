@@ -18,12 +18,13 @@ cdef inline void describe(Problem *problem, const Projector **sets, Py_ssize_t c
     problem.sets, problem.count, problem.n = sets, count, sets[0].n
     problem.work, problem.members, problem.cost = 0, 0.0, 0.0
     problem.pair, problem.lanes, problem.thread_splittable, problem.calls_python = count == 2, True, True, False
-    problem.has_witness, problem.patience, problem.pace = False, 0.0, 1.0
+    problem.convex, problem.has_witness, problem.patience, problem.pace = True, False, 0.0, 1.0
     for i in range(count):
         problem.work = max(problem.work, sets[i].work)
         problem.members += max(sets[i].members, 1)
         problem.cost += sets[i].cost
         problem.pair &= sets[i].members == 0
+        problem.convex &= sets[i].convex
         problem.lanes &= sets[i].lanes
         problem.thread_splittable &= sets[i].thread_splittable
         problem.calls_python |= sets[i].calls_python

@@ -3,7 +3,7 @@
 from libc.math cimport fabs
 from libc.string cimport memcpy
 
-from crmfast._core cimport SLOW, STALLED, Problem, Progress, Run
+from crmfast._core cimport FAR, NEARER, SLOW, STALLED, Problem, Progress, Run
 from crmfast._simd.vector cimport W, any_of, block_size, fill, position, sums, vec
 from crmfast._steps.run cimport noise_at
 
@@ -45,11 +45,26 @@ cdef inline bint is_behind(const Problem *problem, const Progress *progress, Py_
     return progress.best[k] > max(problem.pace * progress.tested_best[k], 2.0 * noise)
 
 
+cdef inline int keep_separate(Run *run, double reach, double *suspects) except -1 nogil:
+    """Clear the flags of the lanes whose sets do not appear to lie apart."""
+    cdef Progress *progress = &run.progress
+    cdef double[W] along, projections
+    if not any_of(suspects):
+        return 0
+    memcpy(projections, progress.projections, sizeof(projections))
+    run.step.test_separation(run, reach, along)
+    run.step.evaluate(run)  # the separation test took its buffers
+    for k in range(W):
+        progress.projections[k] = progress.projections[k] + run.problem.members if suspects[k] else projections[k]
+        suspects[k] = suspects[k] if 0.5 <= along[k] <= 2.0 else 0.0
+    return 0
+
+
 cdef inline int test_stall(Run *run, const double *due) except -1 nogil:
     """Of the lanes that have stopped improving, end those that rounding holds, that stand still or that drift apart."""
     cdef const Problem *problem = run.problem
     cdef Progress *progress = &run.progress
-    cdef double[W] slow, found, projections
+    cdef double[W] slow, found
     for k in range(W):
         if due[k] and is_behind(problem, progress, k):
             run.status[k] = SLOW
@@ -68,13 +83,10 @@ cdef inline int test_stall(Run *run, const double *due) except -1 nogil:
             progress.tested_norm_bound[k], progress.tested_checksum[k] = run.norm_bound[k], found[k]
             if progress.best[k] <= 2.0 * noise or moved <= noise:
                 run.status[k], slow[k] = STALLED, 0.0
-    if run.step.test_separation == NULL or not any_of(slow):
-        return 0
-    memcpy(projections, progress.projections, sizeof(projections))
-    run.step.test_separation(run, found)
-    run.step.evaluate(run)  # the separation test took its buffers
-    for k in range(W):
-        progress.projections[k] = progress.projections[k] + problem.members if slow[k] else projections[k]
-        if slow[k] and 0.5 <= found[k] <= 2.0:
-            run.status[k] = STALLED
+    if run.step.test_separation != NULL:
+        keep_separate(run, FAR, slow)
+        if not problem.convex:  # one look can meet another branch that happens to give the same step
+            keep_separate(run, NEARER, slow)
+        for k in range(W):
+            run.status[k] = <double>STALLED if slow[k] else run.status[k]
     return 0

@@ -38,7 +38,10 @@ typedef struct crmfast_result {
 } crmfast_result;
 
 /* How a run ended. Later releases may add other failures. */
-enum { CRMFAST_CONVERGED = 1, CRMFAST_MAX_ITER = 2, CRMFAST_STALLED = 3, CRMFAST_DIVERGED = 4, CRMFAST_NONFINITE = 5 };
+enum {
+    CRMFAST_CONVERGED = 1, CRMFAST_MAX_ITER = 2, CRMFAST_STALLED = 3, CRMFAST_DIVERGED = 4, CRMFAST_NONFINITE = 5,
+    CRMFAST_SETTLED = 7
+};
 
 /* What is known of a set. */
 enum { CRMFAST_CONVEX = 1, CRMFAST_AFFINE = 2 };

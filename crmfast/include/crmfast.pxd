@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t
 cdef extern from "crmfast.h":
     enum:
         CRMFAST_API_VERSION
-        CRMFAST_CONVERGED, CRMFAST_MAX_ITER, CRMFAST_STALLED, CRMFAST_DIVERGED, CRMFAST_NONFINITE
+        CRMFAST_CONVERGED, CRMFAST_MAX_ITER, CRMFAST_STALLED, CRMFAST_DIVERGED, CRMFAST_NONFINITE, CRMFAST_SETTLED
         CRMFAST_CONVEX, CRMFAST_AFFINE
 
     ctypedef int (*crmfast_projection)(const double *x, double *projection, Py_ssize_t n, void *data) noexcept nogil

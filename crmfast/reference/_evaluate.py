@@ -22,6 +22,7 @@ class Sets:
         self.twins = [Twin(kernel, solve) for kernel in kernels]
         self.members = sum(max(kernel.members, 1) for kernel in kernels)
         self.pair = len(kernels) == 2 and not any(kernel.members for kernel in kernels)
+        self.convex = all(kernel.convex for kernel in kernels)
         condition, size = max(kernel.condition for kernel in kernels), max(kernel.size for kernel in kernels)
         self.rel_error, self.abs_error = allowance(kernels[0].layout.n, condition, size)
 
@@ -56,10 +57,14 @@ class Evaluation:
     uv: Real = None
     vv: Real = None
     step_square: Real = None  # |u + v|²
+    displacements: Any = None  # to each of many sets, and their lengths
+    lengths: Any = None
     step: Any = None  # Tx - x
     cost: int = 0  # in projections, if it is not one for each set
     kept: Vector | None = None  # Dykstra's first blocks, as the compiled step keeps them
     probe: Vector | None = None  # the point that was evaluated, if it is not x and its failure ends nothing
+    answer: Vector | None = None  # the candidate, if it is not the first shadow
+    slope: Real = np.inf  # the run has settled if this is within the tolerance
 
 
 Steps: TypeAlias = Iterator[Evaluation]  # a method yields an evaluation of the start, and one after each step
@@ -135,7 +140,8 @@ def project_all(sets: Sets, x: Vector) -> Evaluation:
     norm_bound = norm(x) + 2 * gap
     scale = scale_for(norm_bound)
     uu = in_turn(np.square(scale * np.array(lengths)))
-    return Evaluation(x, shadows, gap, norm_bound, u=in_turn(displacements), scale=scale, uu=uu)
+    u = in_turn(displacements)
+    return Evaluation(x, shadows, gap, norm_bound, u, scale=scale, uu=uu, displacements=displacements, lengths=lengths)
 
 
 def find_step(sets: Sets, x: Vector) -> Evaluation:

@@ -21,6 +21,7 @@ from crmfast._util.types import Array, ArrayLike, Vector
 from crmfast.methods import read_method
 from crmfast.reference import _auto, _auto_by_rows, _dr_by_rows, _dykstra, _lt, _paca, _sequential, _steps
 from crmfast.reference._evaluate import Evaluation, Sets, Steps
+from crmfast.reference._least_squares import least_squares
 from crmfast.reference._stall import StallTest
 from crmfast.reference._witness import confirmed, vouched
 from crmfast.sets._composite import Twin
@@ -41,6 +42,7 @@ STEPS: dict[StepKind | None, Callable[..., Steps]] = {
     StepKind.DYKSTRA: _dykstra.dykstra,
     StepKind.AUTO_BY_ROWS: _auto_by_rows.auto,
     StepKind.DR_BY_ROWS: _dr_by_rows.dr,
+    StepKind.LEAST_SQUARES: least_squares,
 }
 
 
@@ -100,12 +102,16 @@ def solve(
             if bar is not None:
                 bar.update(iterations - bar.n)
             residual = seen.gap + counted.rel_error * seen.norm_bound + counted.abs_error
-            if residual < best:
-                x, best, best_norm_bound = seen.shadows[0], residual, seen.norm_bound
+            candidate = seen.shadows[0] if seen.answer is None else seen.answer
+            has_settled = seen.slope < np.inf and seen.slope <= atol + rtol * norm(candidate)
+            if residual < best or has_settled:
+                x, best, best_norm_bound = candidate, residual, seen.norm_bound
             limit, on_orbit, status = limit or 2.0**100 * seen.norm_bound, seen.probe is None, ""
             tolerance = atol + rtol * norm(x)
             if (best := confirmed(counted, x, best, best_norm_bound, tolerance)) <= tolerance:
                 status = "converged"
+            elif has_settled:
+                status = "settled"
             elif on_orbit and not residual < np.inf:
                 status = "nonfinite"
             elif on_orbit and seen.norm_bound > limit:
@@ -121,7 +127,7 @@ def solve(
             if callback is not None and iterations:
                 answer, point, shadows = (layout.points(np.array(a)) for a in (x, _point(seen), seen.shadows))
                 stop = callback(State(answer, point, shadows, float(best), iterations))
-                status = "stopped" if stop and status not in ("converged", "nonfinite") else status
+                status = "stopped" if stop and status not in ("converged", "nonfinite", "settled") else status
             if status == "slow":
                 status = "stalled" if referee and referee.consult(layout.points(x.copy()), best) else ""
             if status:

@@ -6,6 +6,8 @@ from crmfast._util.sums import dot, in_turn, norm, scale_for, total
 from crmfast._util.types import Real
 from crmfast.reference._evaluate import Evaluation, Sets, find_step
 
+FAR, NEARER = 2.0**30, 2.0**22  # steps ahead
+
 
 class StallTest:
     """Every 32 steps: has the residual stopped falling, because rounding holds it, x stands or the sets lie apart?"""
@@ -23,11 +25,14 @@ class StallTest:
         self.norm_bound, self.checksum = seen.norm_bound, found
         if best <= 2 * noise or moved <= noise:
             return True
-        return seen.step is not None and 0.5 <= self.test_separation(seen, best_norm_bound) <= 2
+        reaches = [FAR] if self.sets.convex else [FAR, NEARER]
+        if seen.step is None:
+            return False
+        return all(0.5 <= self.test_separation(seen, best_norm_bound, reach) <= 2 for reach in reaches)
 
-    def test_separation(self, seen: Evaluation, norm_bound: Real) -> Real:
+    def test_separation(self, seen: Evaluation, norm_bound: Real, reach: float = FAR) -> Real:
         """The part along the step, as a multiple of it, of the step at a point far along it."""
-        sets, far, scale, stayed = self.sets, seen.x + 2.0**30 * seen.step, scale_for(norm_bound), True
+        sets, far, scale, stayed = self.sets, seen.x + reach * seen.step, scale_for(norm_bound), True
         if sets.pair:
             p, u, _ = sets.project(0, far)
             q, v, _ = sets.project(1, p + u)
