@@ -32,6 +32,10 @@ cdef enum:
 ctypedef int (*Project)(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                         vec *work) except -1 nogil
 
+# A faster way to the projection alone, for `Set.project`. Its arrays have no padding, and its last bits may differ from
+# the kernel's. It writes all of p, and returns False if x may not be finite.
+ctypedef bint (*Nearest)(const Projector *self, const double *x, double *p, vec *work) noexcept nogil
+
 ctypedef int (*Stage)(Run *run) except -1 nogil
 ctypedef void (*StepSetup)(const Problem *problem, Step *step) noexcept nogil
 ctypedef void (*Shortcut)(const Problem *problem, const Space *s, Batch *batch, double *block) noexcept nogil
@@ -158,6 +162,8 @@ cdef struct Core:  # all that one build of _core.pyx offers
     StepRow steps[MOST_KINDS]
     bint on_lanes[MOST_KINDS]  # for each kernel
     int width
+    Nearest nearest[MOST_KINDS]  # mostly NULL
+    bint (*take_in)(const double *x, Py_ssize_t n, vec *block) noexcept nogil
 
 
 # What _core.pyx defines for the kernels and steps that it includes

@@ -11,8 +11,8 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
 from crmfast._kernels cimport (
-    active_set, boundary, box, composite, cones, custom, ellipsoid, entrywise, fourier, largest, polyhedron, psphere,
-    shrink, sparse_affine, sublevel, unit_rows
+    active_set, boundary, box, composite, cones, custom, ellipsoid, entrywise, fourier, intake, largest, one_hot,
+    polyhedron, psphere, semidefinite, shrink, sparse_affine, sublevel, unit_rows
 )
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.vector cimport (
@@ -505,7 +505,7 @@ cdef void fill_table() noexcept:
     kernel(Kind.SIGNS, entrywise.project_signs)
     kernel(Kind.PHASES, entrywise.project_phases)
     kernel(Kind.SPARSE, largest.project_sparse)
-    kernel(Kind.ONE_HOT, largest.project_one_hot)
+    kernel(Kind.ONE_HOT, one_hot.project_one_hot)
     kernel(Kind.ROWS, polyhedron.project_rows)
     kernel(Kind.SLAB, polyhedron.project_slab)
     kernel(Kind.SIMPLEX, shrink.project_simplex)
@@ -526,8 +526,12 @@ cdef void fill_table() noexcept:
         kernel(Kind.POLYHEDRON, active_set.project_polyhedron)
         kernel(Kind.FARTHEST_ROW, unit_rows.project_farthest_row)
         kernel(Kind.PSPHERE, psphere.project_psphere)
+        kernel(Kind.SEMIDEFINITE, semidefinite.project_semidefinite)
         kernel(Kind.SUBLEVEL, sublevel.project_sublevel)
         kernel(Kind.SUBLEVEL_MEMBER, sublevel.seek_member)
+        table.nearest[<int>Kind.SIMPLEX] = shrink.nearest_in_simplex
+        table.nearest[<int>Kind.L1_BALL] = shrink.nearest_in_l1_ball
+        table.take_in = intake.take_in
 
     method(StepKind.CRM, set_up_crm, sizeof(CrmOptions), False)
     method(StepKind.DR, set_up_dr, sizeof(DrOptions), False)

@@ -24,7 +24,7 @@ CLOSED_FORM = (
     cf.Ball, cf.Box, cf.Custom, cf.Diagonal, cf.Fixed, cf.Halfspace, cf.Hyperplane, cf.L1Ball, cf.Magnitudes, cf.OneHot,
     cf.Product, cf.SecondOrderCone, cf.Simplex, cf.Sparse, cf.Sphere, cf.Union,
 )  # fmt: skip
-SAME_EVERYWHERE = (*CLOSED_FORM, cf.PSphere)  # which has an exp and a log of its own
+SAME_EVERYWHERE = (*CLOSED_FORM, cf.PSphere, cf.PSDCone)  # by an exp, a log and an eigensolver of our own
 
 
 def digest(arrays):

@@ -4,36 +4,38 @@ from libc.math cimport fabs, sqrt
 
 from crmfast._core cimport Projector
 from crmfast._simd.vector cimport (
-    Space, W, clear_padding, deliver, entry, first, if_equal, if_less, inverse_power, last, norm, splat, vec
+    Ends, Space, W, clear_padding, deliver, deliver_by, entry, hand_over, if_equal, if_less, inverse_power, splat, vec
 )
+
+ctypedef struct Entrywise:
+    Ends ends
+    const double *values
+    const double *flags
+
+
+cdef inline void fix(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Entrywise *a = <const Entrywise *>context
+    terms[0] = hand_over(&a.ends, j, if_equal(entry(a.flags, j), splat(0.0), a.ends.x[j], entry(a.values, j)))
 
 
 cdef inline int project_fixed(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                               vec *work) except -1 nogil:
     """Arguments: a flag and a value for each entry."""
-    cdef const double *flags = self.arg[0].array
-    cdef const double *values = self.arg[1].array
-    cdef vec point, nearest
-    for j in range(first(s), last(s)):
-        point = x[j]
-        nearest = if_equal(entry(flags, j), splat(0.0), point, entry(values, j))
-        d[j] = nearest - point
-        p[j] = nearest
-    norm(s, d, length)
+    cdef Entrywise a = Entrywise(Ends(x, p, d), self.arg[1].array, self.arg[0].array)
+    deliver_by(s, fix, &a, d, length)
     return 0
+
+
+cdef inline void keep_sign(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Entrywise *a = <const Entrywise *>context
+    terms[0] = hand_over(&a.ends, j, if_less(a.ends.x[j], splat(0.0), 0.0 - entry(a.values, j), entry(a.values, j)))
 
 
 cdef inline int project_signs(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                               vec *work) except -1 nogil:
     """Argument: the moduli of a real point."""
-    cdef const double *moduli = self.arg[0].array
-    cdef vec point, nearest
-    for j in range(first(s), last(s)):
-        point = x[j]
-        nearest = if_less(point, splat(0.0), 0.0 - entry(moduli, j), entry(moduli, j))
-        d[j] = nearest - point
-        p[j] = nearest
-    norm(s, d, length)
+    cdef Entrywise a = Entrywise(Ends(x, p, d), self.arg[0].array, NULL)
+    deliver_by(s, keep_sign, &a, d, length)
     return 0
 
 

@@ -1,30 +1,52 @@
-# The projection on given Fourier magnitudes, for sizes that are powers of two. sets/_fourier.py makes its tables.
+# The projection on given Fourier magnitudes. sets/_fourier_tables.py makes its tables.
 #
-# The point is a matrix: its first axis, by the rest. Strips of VW columns are transformed down the first axis and
+# The point is a matrix: its first axes, by the rest. Strips of VW columns are transformed along the first axes and
 # transposed into bands of VW frequencies. Each band is transformed along the rest, rescaled and transformed back while
-# it is in the cache. A real point's left and right halves travel as the two parts of one complex strip, and only the
-# frequencies up to half the first axis are kept. The columns take the parts of a vec, so there are no lanes.
+# it is in the cache. A real point's left and right halves travel as the two parts of one complex strip, and of each
+# frequency of the first axes and its negative only one is kept. The columns take the parts of a vec, so there are no
+# lanes. The last strip overlaps the one before, and so do the halves of an odd number of columns: there the left wins.
 
 from libc.math cimport sqrt
 
 from crmfast._core cimport Projector
 from crmfast._kernels.fft cimport (
-    Complex, Roots, backward, conjugate, forward, minus_i, plus, plus_i, times, times_conjugate
+    Complex, backward, conjugate, forward, minus_i, plus, plus_i, scaled, times, times_conjugate
 )
 from crmfast._simd.shuffle cimport transpose, unzip_parts, zip_parts
-from crmfast._simd.vector cimport VW, Space, deliver, if_less, inverse_power, norm, splat, vec, vsqrt
+from crmfast._simd.vector cimport (
+    VW, Space, clear_padding, deliver, if_less, inverse_power, norm, outlined, splat, vec, vsqrt
+)
 
 cdef extern from *:
     const double NOISE "0x1p-51"
 
+ctypedef struct Side:  # of the matrix
+    Py_ssize_t size, axes
+    const Py_ssize_t *lengths
+    const double *roots  # of one axis after another
+
 ctypedef struct Plan:
-    Py_ssize_t rows, columns, frequencies, axes
-    const Py_ssize_t *lengths  # of the axes after the first
-    const Py_ssize_t *place  # where `forward` leaves each frequency of the first axis
-    Roots roots
+    Side rows, columns
+    Py_ssize_t frequencies
+    const Py_ssize_t *places  # in pairs: where `transform` leaves each kept frequency in a strip, and its negative
     Complex *strip
     Complex *bands
     bint is_complex
+
+
+cdef inline outlined transform(const Side *side, Complex *z, bint back) noexcept nogil:
+    cdef Py_ssize_t stride = side.size, length
+    cdef const double *roots = side.roots
+    for axis in range(side.axes):
+        length = side.lengths[axis]
+        stride //= length
+        for outer in range(side.size // (length * stride)):
+            for inner in range(stride):
+                if back:
+                    backward(z + outer * length * stride + inner, length, stride, roots)
+                else:
+                    forward(z + outer * length * stride + inner, length, stride, roots)
+        roots += 2 * length
 
 
 cdef inline void flip(const Complex *source, Complex *target) noexcept nogil:
@@ -32,77 +54,69 @@ cdef inline void flip(const Complex *source, Complex *target) noexcept nogil:
     transpose(&source.im, &target.im, 2)
 
 
-cdef inline void take_strip(const Plan *plan, const vec *x, Py_ssize_t column, double scale) noexcept nogil:
+cdef inline void take_strip(const Plan *plan, const double *x, Py_ssize_t column, double scale) noexcept nogil:
     """From the point's columns to the bands."""
-    cdef Py_ssize_t rows = plan.rows, width = plan.columns // VW, k
+    cdef Py_ssize_t rows = plan.rows.size, columns = plan.columns.size
+    cdef const Py_ssize_t *places = plan.places
+    cdef const double *row
     cdef Complex *strip = plan.strip
-    cdef Complex *band = plan.bands + column * VW
+    cdef Complex *band = plan.bands + column
     cdef Complex left[VW]
     cdef Complex right[VW]
     cdef Complex z, mirror
     if plan.is_complex:
         for r in range(rows):
-            unzip_parts(x + 2 * (r * width + column), &z.re, &z.im)
-            strip[r] = Complex(scale * z.re, scale * z.im)
+            unzip_parts(<const vec *>(x + 2 * (r * columns + column)), &z.re, &z.im)
+            strip[r] = scaled(scale, z)
     else:
         for r in range(rows):
-            strip[r] = Complex(0.5 * scale * x[r * width + column], 0.5 * scale * x[r * width + width // 2 + column])
-    forward(strip, rows, 1, plan.roots)
-    for b in range((plan.frequencies + VW - 1) // VW):
+            row = x + r * columns + column
+            strip[r] = scaled(0.5 * scale, Complex((<const vec *>row)[0], (<const vec *>(row + columns // 2))[0]))
+    transform(&plan.rows, strip, False)
+    for _ in range((plan.frequencies + VW - 1) // VW):
         if plan.is_complex:
             for i in range(VW):
-                left[i] = strip[plan.place[(b * VW + i) & (rows - 1)]]
+                left[i] = strip[places[2 * i]]
         else:
             for i in range(VW):
-                k = b * VW + i
-                z, mirror = strip[plan.place[k & (rows - 1)]], conjugate(strip[plan.place[-k & (rows - 1)]])
+                z, mirror = strip[places[2 * i]], conjugate(strip[places[2 * i + 1]])
                 left[i], right[i] = plus(z, mirror), Complex(z.im - mirror.im, mirror.re - z.re)
-            flip(right, band + plan.columns // 2)
+            flip(right, band + columns // 2)
         flip(left, band)
-        band += plan.columns
+        band, places = band + columns, places + 2 * VW
 
 
-cdef inline void give_strip(const Plan *plan, vec *out, Py_ssize_t column) noexcept nogil:
+cdef inline void give_strip(const Plan *plan, double *out, Py_ssize_t column) noexcept nogil:
     """From the bands to the point's columns."""
-    cdef Py_ssize_t rows = plan.rows, width = plan.columns // VW, k
+    cdef Py_ssize_t rows = plan.rows.size, columns = plan.columns.size, frequencies = plan.frequencies
+    cdef const Py_ssize_t *places = plan.places
+    cdef double *row
     cdef Complex *strip = plan.strip
-    cdef const Complex *band = plan.bands + column * VW
+    cdef const Complex *band = plan.bands + column
     cdef Complex left[VW]
     cdef Complex right[VW]
-    for b in range((plan.frequencies + VW - 1) // VW):
+    for b in range((frequencies + VW - 1) // VW):
         flip(band, left)
         if plan.is_complex:
             for i in range(VW):
-                if b * VW + i < plan.frequencies:
-                    strip[plan.place[b * VW + i]] = left[i]
+                if b * VW + i < frequencies:
+                    strip[places[2 * i]] = left[i]
         else:
-            flip(band + plan.columns // 2, right)
+            flip(band + columns // 2, right)
             for i in range(VW):
-                k = b * VW + i
-                if k < plan.frequencies:
-                    strip[plan.place[-k & (rows - 1)]] = conjugate(minus_i(left[i], right[i]))
-                    strip[plan.place[k]] = plus_i(left[i], right[i])
-        band += plan.columns
-    backward(strip, rows, 1, plan.roots)
+                if b * VW + i < frequencies:
+                    strip[places[2 * i + 1]] = conjugate(minus_i(left[i], right[i]))
+                    strip[places[2 * i]] = plus_i(left[i], right[i])
+        band, places = band + columns, places + 2 * VW
+    transform(&plan.rows, strip, True)
     if plan.is_complex:
         for r in range(rows):
-            zip_parts(strip[r].re, strip[r].im, out + 2 * (r * width + column))
+            zip_parts(strip[r].re, strip[r].im, <vec *>(out + 2 * (r * columns + column)))
     else:
         for r in range(rows):
-            out[r * width + column], out[r * width + width // 2 + column] = strip[r].re, strip[r].im
-
-
-cdef inline void transform_band(const Plan *plan, Complex *band, bint back) noexcept nogil:
-    cdef Py_ssize_t stride = plan.columns, length
-    for axis in range(plan.axes):
-        length = plan.lengths[axis]
-        stride //= length
-        for outer in range(plan.columns // (length * stride)):
-            for inner in range(stride):
-                if back:
-                    backward(band + outer * length * stride + inner, length, stride, plan.roots)
-                else:
-                    forward(band + outer * length * stride + inner, length, stride, plan.roots)
+            row = out + r * columns + column
+            (<vec *>(row + columns // 2))[0] = strip[r].im
+            (<vec *>row)[0] = strip[r].re
 
 
 cdef inline void make_symmetric(Complex *band, Py_ssize_t part, const Py_ssize_t *mirror,
@@ -140,37 +154,39 @@ cdef inline void rescale(Complex *band, const vec *moduli, Py_ssize_t columns, d
 
 cdef inline int project_fourier(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                                 vec *work) except -1 nogil:
-    """Arguments: the fields of `_Tables` in sets/_fourier.py, and then what only the twin needs."""
-    cdef const Py_ssize_t *shape = self.arg[0].index
+    """Arguments: the fields of `Tables` in sets/_fourier_tables.py, and then what only the twin needs."""
+    cdef const Py_ssize_t *sizes = self.arg[0].index
+    cdef const Py_ssize_t *lengths = self.arg[1].index
     cdef const Py_ssize_t *mirrors = self.arg[3].index
-    cdef const Py_ssize_t *sizes = self.arg[1].index
     cdef const vec *twists = <const vec *>self.arg[6].array
+    cdef Py_ssize_t rows = sizes[0], columns = sizes[1], at
     cdef Plan plan = Plan(
-        shape[0], sizes[0], sizes[1], sizes[2], shape + 1, self.arg[2].index, Roots(self.arg[4].array, sizes[3]),
-        <Complex *>work, <Complex *>work + shape[0], s.n != shape[0] * sizes[0]
+        Side(rows, sizes[2], lengths, self.arg[4].array),
+        Side(columns, sizes[3], lengths + sizes[2], self.arg[4].array + sizes[4]),
+        sizes[5], self.arg[2].index, <Complex *>work, <Complex *>work + rows, s.n != rows * columns
     )
-    cdef Py_ssize_t columns = plan.columns, strips = columns // VW // (1 if plan.is_complex else 2), at
-    cdef double size, n = plan.rows * columns
-    cdef bint twisted = sizes[4]
+    cdef Py_ssize_t width = columns if plan.is_complex else (columns + 1) // 2
+    cdef double size, n = rows * columns
+    cdef bint twisted = sizes[6]
     cdef Complex *band
     norm(s, x, &size)
     cdef double scale = inverse_power(size), floor = NOISE * sqrt(n) * (scale * size)
-    for column in range(strips):
-        take_strip(&plan, x, column, scale)
+    for strip in range((width + VW - 1) // VW):
+        take_strip(&plan, <const double *>x, min(strip * VW, width - VW), scale)
     for b in range((plan.frequencies + VW - 1) // VW):
         band, at = plan.bands + b * columns, (b * VW // 8 * columns * 8 + b * VW % 8) // VW
         for c in range(columns if twisted else 0):
             band[c] = times(band[c], twist(twists, at, c))
-        transform_band(&plan, band, False)
-        if not plan.is_complex and b == 0:
-            make_symmetric(band, 0, mirrors, columns)
-        if not plan.is_complex and b == plan.rows // 2 // VW:
-            make_symmetric(band, plan.rows // 2 % VW, mirrors + columns, columns)
+        transform(&plan.columns, band, False)
+        while mirrors[0] < (b + 1) * VW:
+            make_symmetric(band, mirrors[0] % VW, mirrors + 1, columns)
+            mirrors += 1 + columns
         rescale(band, <const vec *>self.arg[5].array + at, columns, floor, n, scale)
-        transform_band(&plan, band, True)
+        transform(&plan.columns, band, True)
         for c in range(columns if twisted else 0):
             band[c] = times_conjugate(band[c], twist(twists, at, c))
-    for column in range(strips):
-        give_strip(&plan, d, column)
+    for strip in range((width + VW - 1) // VW):
+        give_strip(&plan, <double *>d, min(strip * VW, width - VW))
+    clear_padding(s, d)
     deliver(s, x, p, d, length)
     return 0

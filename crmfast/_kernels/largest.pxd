@@ -1,4 +1,4 @@
-# Projections that pick the largest entries. No rounding enters the choice, so any algorithm makes the same one.
+# The projection that keeps the largest entries. No rounding enters the choice, so any algorithm makes the same.
 
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport uint64_t
@@ -8,8 +8,8 @@ from crmfast._core cimport Projector
 from crmfast._kernels.entrywise cimport modulus
 from crmfast._simd.shuffle cimport collect
 from crmfast._simd.vector cimport (
-    COLUMNS, Space, W, clear, clear_padding, deliver, first, if_equal, if_less, last, padded, position, splat, sums,
-    take_roots, vabs, vec, vectors
+    COLUMNS, Ends, Space, W, clear_padding, deliver, deliver_by, first, hand_over, if_equal, if_less, last, padded,
+    position, splat, vabs, vec, vectors
 )
 
 cdef enum:
@@ -19,9 +19,7 @@ cdef enum:
 
 ctypedef struct Cut:  # keep the entries whose key is above `level`, and those at it that lie before `end`
     const vec *keys
-    const vec *x
-    vec *p
-    vec *d
+    Ends ends
     double level, end
     bint nonnegative
 
@@ -119,12 +117,9 @@ cdef inline void find_cut(Cut *cut, Py_ssize_t n, Py_ssize_t kept, double *keys)
 
 cdef inline void apply_cut(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     cdef const Cut *cut = <const Cut *>context
-    cdef vec zero = splat(0.0), level = splat(cut.level), point = cut.x[j], key = key_of(cut.keys[j], cut.nonnegative)
-    cdef vec tied = if_equal(key, level, if_less(position(j), splat(cut.end), point, zero), zero)
-    cdef vec nearest = if_less(level, key, point, tied)
-    cut.p[j] = nearest
-    cut.d[j] = nearest - point
-    terms[0] = (nearest - point) * (nearest - point)
+    cdef vec zero = splat(0.0), level = splat(cut.level), key = key_of(cut.keys[j], cut.nonnegative)
+    cdef vec tied = if_equal(key, level, if_less(position(j), splat(cut.end), cut.ends.x[j], zero), zero)
+    terms[0] = hand_over(&cut.ends, j, if_less(level, key, cut.ends.x[j], tied))
 
 
 cdef inline void keep_by_rank(const Space *s, const vec *x, const vec *keys, double kept, vec *out) noexcept nogil:
@@ -148,7 +143,7 @@ cdef inline void keep_by_rank(const Space *s, const vec *x, const vec *keys, dou
 cdef inline int project_sparse(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                                vec *work) except -1 nogil:
     """Arguments: the doubles to keep, nonnegative, and whether points are complex: then both parts have one key."""
-    cdef Cut cut = Cut(x, x, p, d, 0.0, 0.0, self.arg[1].count)
+    cdef Cut cut = Cut(x, Ends(x, p, d), 0.0, 0.0, self.arg[1].count)
     cdef const double *point = <const double *>x
     cdef double *moduli = <double *>d
     cdef Py_ssize_t at
@@ -172,31 +167,4 @@ cdef inline int project_sparse(const Projector *self, const Space *s, const vec 
 
 cdef inline void cut_and_measure(const Space *s, Cut cut, double *length) noexcept nogil:
     """It takes a copy of the cut, which the compiler can then keep in registers."""
-    sums(s, apply_cut, &cut, 1, length)
-    take_roots(s, cut.d, NULL, NULL, length)
-
-
-cdef inline int project_one_hot(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
-                                vec *work) except -1 nogil:
-    """Arguments: a table whose rows list the entries of a group, and its two sizes."""
-    cdef const Py_ssize_t *group = self.arg[0].index
-    cdef const double *point = <const double *>x
-    cdef double *out = <double *>d
-    cdef Py_ssize_t choices = self.arg[2].count
-    cdef Py_ssize_t winner[W]
-    cdef double top[W]
-    cdef double value
-    clear(s, d)
-    for _ in range(self.arg[1].count):
-        for k in range(W):
-            top[k], winner[k] = -INFINITY, group[0]
-        for i in range(choices):
-            for k in range(W):
-                value = point[group[i] * W + k]
-                winner[k] += (group[i] - winner[k]) & -<Py_ssize_t>(value > top[k])  # without a branch
-                top[k] = value if value > top[k] else top[k]
-        for k in range(W):
-            out[winner[k] * W + k] = 1.0
-        group += choices
-    deliver(s, x, p, d, length)
-    return 0
+    deliver_by(s, apply_cut, &cut, cut.ends.d, length)

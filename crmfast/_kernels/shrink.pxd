@@ -4,34 +4,58 @@
 # sort, and each step is one vectorised pass. As h is convex, a step divides h times its slope by at least 4, so about
 # log2(n) + 27 steps reach rounding at worst. The level is the sum of two doubles: the result then adds up to the total
 # however large the entries are beside it.
+#
+# The level only rises. So the passes over one long point drop each group of 8 entries that lies wholly below it. Such a
+# group would only add a zero to each partial sum, so no bit changes.
+#
+# The level of a part of the entries is at most that of all. So `Set.project` starts from the level of the maxima of
+# blocks, and saves most passes. A run may not: its iterates must keep their last bits from release to release.
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, fabs
+from libc.string cimport memcpy
 
 from crmfast._core cimport Projector
 from crmfast._kernels.entrywise cimport modulus
+from crmfast._simd.shuffle cimport Counts, count_less, counted, no_counts, reaches, vmax
 from crmfast._simd.vector cimport (
-    VW, Space, W, any_of, clear_padding, copy, deliver, each, entry, fill, first, if_less, last, padded, scale_for,
-    splat, sums, vabs, vec, where
+    CHUNK, VW, Ends, Space, W, any_of, copy, deliver, deliver_by, each, entry, fill, first, flattened, hand_over,
+    if_less, last, padded, position, scale_for, splat, sums, vabs, vec, where, whole
 )
 
 cdef enum:
     MOST_STEPS = 128
+    PARTS = 8 // VW  # vecs in a group
+    CHUNK_GROUPS = CHUNK // 8
+    SAMPLE = 16  # groups of a chunk, which tell whether enough of it can be dropped
 
 ctypedef struct Level:
-    const vec *values
     double scale
     double[W] high, low
+    double rest[W]  # the last step, which is not taken
+
+ctypedef struct Values:  # of one point
+    const vec *groups
+    Py_ssize_t n
+    vec *kept  # in the place of each chunk that has dropped some groups, the others
+    Py_ssize_t *counts  # of the whole groups that each chunk has left
+    vec tail[PARTS]  # the entries after the last whole group, and then -inf
+
+ctypedef struct Shrinking:
+    Ends ends
+    Level level
+    const double *center
+    const double *outside
+    Py_ssize_t n
 
 
-cdef inline vec excess(const Level *level, Py_ssize_t j) noexcept nogil:
-    return (level.values[j] - each(level.high, j)) - each(level.low, j)
+cdef inline vec excess(const Level *level, vec value, Py_ssize_t j) noexcept nogil:
+    return (value - each(level.high, j)) - each(level.low, j)
 
 
-cdef inline void above(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
-    cdef const Level *level = <const Level *>context
-    cdef vec zero = splat(0.0), e = excess(level, j)
-    terms[0] = if_less(zero, e, level.scale * e, zero)
-    terms[1] = if_less(zero, e, splat(1.0), zero)
+cdef inline vec lowered(const Level *level, vec value, Py_ssize_t j) noexcept nogil:
+    """The last step is only rounding, and must not lift an entry from zero."""
+    cdef vec zero = splat(0.0), e = excess(level, value, j)
+    return if_less(zero, e, vmax(e - each(level.rest, j), zero), zero)
 
 
 cdef inline void raise_level(Level *level, const double *step) noexcept nogil:
@@ -46,98 +70,292 @@ cdef inline void raise_level(Level *level, const double *step) noexcept nogil:
         level.low[k] = low if step[k] != 0.0 else level.low[k]
 
 
-cdef inline void find_largest(const Space *s, const vec *values, double *out) noexcept nogil:
-    cdef const double *v = <const double *>values
+cdef inline void find_largest(const double *values, Py_ssize_t n, double *out) noexcept nogil:
+    cdef Py_ssize_t done = n // VW * VW if W == 1 else 0
     cdef vec top = splat(-INFINITY)
     fill(out, -INFINITY)
     if W == 1:
-        for j in range(last(s)):
-            top = if_less(top, values[j], values[j], top)
+        for j in range(n // VW):
+            top = vmax((<const vec *>values)[j], top)
         for k in range(VW):
             out[0] = max(out[0], (<double *>&top)[k])
-    else:
-        for i in range(s.n):
-            for k in range(W):
-                out[k] = v[i * W + k] if out[k] < v[i * W + k] else out[k]
-
-
-cdef inline void shrink(const Space *s, vec *values, double total, const double *wanted) noexcept nogil:
-    """Project the values of the wanted points on the simplex, in place. An entry of -inf takes no part."""
-    cdef Level level
-    cdef double found[2 * W]
-    cdef double[W] count, step, rest, going
-    cdef vec zero = splat(0.0), e
-    for i in range(s.n, padded(s.n)):
-        (<double *>values)[i] = -INFINITY
-    level.values, level.scale = values, scale_for(total)
-    find_largest(s, values, level.high)
-    for k in range(W):
-        level.low[k], count[k], going[k], rest[k] = -total, INFINITY, wanted[k], 0.0
-    for _ in range(MOST_STEPS):
-        sums(s, above, &level, 2, found)
+    for i in range(done, n):
         for k in range(W):
-            rest[k] = (found[k] - level.scale * total) / found[W + k] / level.scale
-            going[k] = going[k] if (rest[k] > 0.0) & (found[W + k] < count[k]) else 0.0
-            step[k], count[k] = rest[k] if going[k] else 0.0, found[W + k]
-        if not any_of(going):
-            break
-        raise_level(&level, step)
-    for j in range(first(s), last(s)):  # the last step is only rounding, and must not lift an entry from zero
-        e = excess(&level, j)
-        values[j] = if_less(zero, e, if_less(each(rest, j), e, e - each(rest, j), zero), zero)
+            out[k] = values[i * W + k] if out[k] < values[i * W + k] else out[k]
 
 
-cdef inline int project_simplex(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
-                                vec *work) except -1 nogil:
-    """Argument: the total."""
-    cdef double every[W]
-    fill(every, 1.0)
-    copy(s, x, d)
-    shrink(s, d, self.arg[0].value, every)
-    deliver(s, x, p, d, length)
-    return 0
+cdef inline void above(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Shrinking *a = <const Shrinking *>context
+    cdef vec zero = splat(0.0), e = excess(&a.level, a.ends.x[j], j)
+    terms[0] = vmax(a.level.scale * e, zero)
+    terms[1] = if_less(zero, e, splat(1.0), zero)
+
+
+# The passes over one point
+
+cdef inline void open_values(Values *v, const double *values, Py_ssize_t n, vec *work) noexcept nogil:
+    v.groups, v.n, v.kept, v.counts = <const vec *>values, n, work, <Py_ssize_t *>(<double *>work + n)
+    for chunk in range((n + CHUNK - 1) // CHUNK):
+        v.counts[chunk] = min(n // 8 - chunk * CHUNK_GROUPS, <Py_ssize_t>CHUNK_GROUPS)
+    for i in range(8):
+        (<double *>v.tail)[i] = values[n // 8 * 8 + i] if i < n % 8 else -INFINITY
+
+
+cdef inline bint is_thin(const vec *groups, Py_ssize_t count, double floor) noexcept nogil:
+    cdef int reaching = 0
+    for i in range(SAMPLE):
+        reaching += reaches(groups + i * ((count // SAMPLE - 1) | 1) * PARTS, floor)
+    return 2 * reaching < SAMPLE
+
+
+cdef inline Py_ssize_t keep_groups(const vec *groups, Py_ssize_t count, double floor, vec *out) noexcept nogil:
+    cdef Py_ssize_t kept = 0
+    cdef vec group[PARTS]
+    for g in range(count):
+        for part in range(PARTS):
+            group[part] = groups[g * PARTS + part]
+            out[kept * PARTS + part] = group[part]
+        kept += reaches(group, floor)
+    return kept
+
+
+cdef inline Counts add_group(const Level *level, const vec *group, double scale, vec *strands,
+                             Counts counts) noexcept nogil:
+    cdef vec zero = splat(0.0), e
+    for part in range(PARTS):
+        e = excess(level, group[part], 0)
+        strands[part] = strands[part] + vmax(scale * e, zero)
+        counts = count_less(counts, zero, e)
+    return counts
 
 
 cdef inline void itself(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     terms[0] = (<const vec *>context)[j]
 
 
-cdef inline int project_l1_ball(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+cdef inline void sift(const Values *v, const Level *level, double *out) noexcept nogil:
+    """The sum of the excesses above 0, in the order of `sums`, and their number."""
+    cdef Space eight = whole(8)
+    cdef vec[PARTS] strands, folded  # only the latter leaves the registers
+    cdef Counts counts = no_counts()
+    cdef Py_ssize_t count, end, start, pairs, g
+    cdef double part_sum, floor = level.high[0] + level.low[0]
+    cdef const vec *groups
+    out[0] = 0.0
+    for chunk in range((v.n + CHUNK - 1) // CHUNK):
+        count, start, end = v.counts[chunk], chunk * (CHUNK // VW), min(v.n - chunk * CHUNK, <Py_ssize_t>CHUNK)
+        groups = v.groups + start if count == end // 8 else v.kept + start
+        if count >= 4 * SAMPLE and is_thin(groups, count, floor):
+            v.counts[chunk] = count = keep_groups(groups, count, floor, v.kept + start)
+            groups = v.kept + start
+        for part in range(PARTS):
+            strands[part] = splat(0.0)
+        pairs = count // 2 if level.scale == 1.0 else 0
+        for g in range(pairs):
+            counts = add_group(level, groups + 2 * g * PARTS, 1.0, strands, counts)
+            counts = add_group(level, groups + (2 * g + 1) * PARTS, 1.0, strands, counts)
+        for g in range(2 * pairs, count + (end % 8 != 0)):
+            counts = add_group(level, groups + g * PARTS if g < count else &v.tail[0], level.scale, strands, counts)
+        for part in range(PARTS):
+            folded[part] = strands[part]
+        sums(&eight, itself, folded, 1, &part_sum)
+        out[0] += part_sum
+    out[1] = counted(counts)
+
+
+# The level
+
+cdef inline flattened climb(const double *values, Py_ssize_t n, double total, const double *wanted, vec *work,
+                            Level *start) noexcept nogil:
+    """Raise the level of each wanted point until it fits. The values need no padding, and -inf takes no part."""
+    cdef Shrinking a
+    cdef Level *level = &a.level
+    cdef Space s = whole(n)
+    cdef Values v
+    cdef double found[2 * W]
+    cdef double[W] count, step, going
+    cdef double unscale = 1.0 / start.scale
+    a.ends.x, a.level = <const vec *>values, start[0]
+    if W == 1:
+        open_values(&v, values, n, work)
+    for k in range(W):
+        count[k], going[k] = INFINITY, wanted[k]
+    for _ in range(MOST_STEPS):
+        if W == 1:
+            sift(&v, level, found)
+        else:
+            sums(&s, above, &a, 2, found)
+        for k in range(W):
+            level.rest[k] = (found[k] - level.scale * total) / found[W + k] * unscale
+            going[k] = going[k] if (level.rest[k] > 0.0) & (found[W + k] < count[k]) else 0.0
+            step[k], count[k] = level.rest[k] if going[k] else 0.0, found[W + k]
+        if not any_of(going):
+            break
+        raise_level(level, step)
+    start[0] = a.level
+
+
+cdef inline Level level_for(const void *values, Py_ssize_t n, double total, const double *wanted,
+                            vec *work) noexcept nogil:
+    cdef Level level
+    level.scale = scale_for(total)
+    find_largest(<const double *>values, n, level.high)
+    fill(level.low, -total)
+    fill(level.rest, 0.0)
+    climb(<const double *>values, n, total, wanted, work, &level)
+    return level
+
+
+cdef inline Level level_by_maxima(const double *values, Py_ssize_t n, double total, vec *work,
+                                  bint *is_finite) noexcept nogil:
+    """For one point. A block is 8 groups, and gives a group of maxima; the entries after the last are taken as well."""
+    cdef Py_ssize_t blocks = n // 64, count = 8 * blocks + n % 64
+    cdef Counts counts = no_counts()
+    cdef double wanted = 1.0
+    cdef vec top, value
+    for b in range(blocks):
+        for part in range(PARTS):
+            top = splat(-INFINITY)
+            for g in range(8):
+                value = (<const vec *>values)[(8 * b + g) * PARTS + part]
+                top, counts = vmax(value, top), count_less(counts, vabs(value), splat(INFINITY))
+            work[b * PARTS + part] = top
+    is_finite[0] = counted(counts) == 64 * blocks
+    for i in range(n % 64):
+        (<double *>work)[8 * blocks + i] = values[64 * blocks + i]
+        is_finite[0] &= fabs(values[64 * blocks + i]) < INFINITY
+    cdef Level level = level_for(work, count, total, &wanted, work + padded(count) // VW)
+    climb(values, n, total, &wanted, work, &level)
+    return level
+
+
+# The simplex
+
+cdef inline void onto_simplex(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Shrinking *a = <const Shrinking *>context
+    cdef vec nearest = lowered(&a.level, a.ends.x[j], j)
+    if W == 1 and j >= a.n // VW:
+        nearest = if_less(position(j), splat(a.n), nearest, splat(0.0))
+    terms[0] = hand_over(&a.ends, j, nearest)
+
+
+cdef inline int project_simplex(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                                 vec *work) except -1 nogil:
-    """Arguments: center, radius, and whether points are complex. The moduli of those lie where the real parts do."""
-    cdef const double *center = self.arg[0].array
+    """Argument: the total."""
+    cdef double every[W]
+    cdef Shrinking a
+    fill(every, 1.0)
+    a.ends, a.level, a.n = Ends(x, p, d), level_for(x, s.n, self.arg[0].value, every, work), s.n
+    deliver_by(s, onto_simplex, &a, d, length)
+    return 0
+
+
+cdef inline bint nearest_in_simplex(const Projector *self, const double *x, double *p, vec *work) noexcept nogil:
+    cdef bint is_finite = False
+    cdef Level level = level_by_maxima(x, self.n, self.arg[0].value, work, &is_finite)
+    cdef vec nearest
+    for j in range(self.n // VW):
+        (<vec *>p)[j] = lowered(&level, (<const vec *>x)[j], j)
+    for i in range(self.n // VW * VW, self.n):
+        nearest = lowered(&level, splat(x[i]), 0)
+        p[i] = (<double *>&nearest)[0]
+    return is_finite
+
+
+# The l1 ball
+
+cdef inline void note_size(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Shrinking *a = <const Shrinking *>context
+    terms[0] = a.ends.d[j] = vabs(a.ends.x[j] - entry(a.center, j))
+
+
+cdef inline vec shrunk(const Level *level, vec point, vec center, Py_ssize_t j) noexcept nogil:
+    cdef vec zero = splat(0.0), e = point - center, size = lowered(level, vabs(e), j)
+    return center + if_less(zero, e, size, if_less(e, zero, -size, zero))
+
+
+cdef inline void onto_l1_ball(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Shrinking *a = <const Shrinking *>context
+    cdef vec nearest = shrunk(&a.level, a.ends.x[j], entry(a.center, j), j)
+    terms[0] = hand_over(&a.ends, j, nearest if W == 1 else where(a.outside, j, nearest, a.ends.x[j]))
+
+
+cdef inline void shrink_moduli(const Space *s, const vec *x, const double *center, double radius,
+                               const double *outside, vec *d, vec *work) noexcept nogil:
+    """d has the moduli where the real parts lie, and gets the projection."""
     cdef const double *point = <const double *>x
     cdef double *out = <double *>d
-    cdef double radius = self.arg[1].value, re, im, ratio
-    cdef Py_ssize_t pairs = s.n // 2 if self.arg[2].count else 0, at
-    cdef double outside[W]
+    cdef double re, im, size
+    cdef Py_ssize_t at
     cdef vec e, zero = splat(0.0)
+    for i in range(s.n // 2):
+        fill(out + (2 * i + 1) * W, -INFINITY)
+    cdef Level level = level_for(d, s.n, radius, outside, work)
     for j in range(first(s), last(s)):
-        d[j] = vabs(x[j] - entry(center, j))
-    for i in range(pairs):
-        for k in range(W):
-            at = 2 * i * W + k
-            out[at], out[at + W] = modulus(out[at], out[at + W]), 0.0
-    sums(s, itself, d, 1, outside)
-    for k in range(W):
-        outside[k] = 1.0 if outside[k] > radius else 0.0
-    if any_of(outside):
-        for i in range(pairs):
-            fill(out + (2 * i + 1) * W, -INFINITY)
-        shrink(s, d, radius, outside)
-    for i in range(pairs):
+        d[j] = lowered(&level, d[j], j)
+    for i in range(s.n // 2):
         for k in range(W):
             at = 2 * i * W + k
             re, im = point[at] - center[2 * i], point[at + W] - center[2 * i + 1]
-            ratio = modulus(re, im)
-            out[at], out[at + W] = out[at] * (re / ratio), out[at] * (im / ratio)
+            size = modulus(re, im)
+            out[at], out[at + W] = out[at] * (re / size), out[at] * (im / size)
     for j in range(first(s), last(s)):
-        e = x[j] - entry(center, j)
-        if pairs:
-            e = if_less(zero, vabs(e), d[j], zero)
-        else:
-            e = if_less(zero, e, d[j], if_less(e, zero, -d[j], zero))
+        e = if_less(zero, vabs(x[j] - entry(center, j)), d[j], zero)
         d[j] = where(outside, j, entry(center, j) + e, x[j])
-    clear_padding(s, d)
+
+
+cdef inline int project_l1_ball(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                                vec *work) except -1 nogil:
+    """Arguments: center, radius, and whether points are complex."""
+    cdef double *sizes = <double *>d
+    cdef double radius = self.arg[1].value
+    cdef bint is_complex = self.arg[2].count
+    cdef double outside[W]
+    cdef Py_ssize_t at
+    cdef Shrinking a
+    a.ends, a.center, a.outside = Ends(x, p, d), self.arg[0].array, &outside[0]
+    sums(s, note_size, &a, 1, outside)
+    if is_complex:
+        for i in range(s.n // 2):
+            for k in range(W):
+                at = 2 * i * W + k
+                sizes[at], sizes[at + W] = modulus(sizes[at], sizes[at + W]), 0.0
+        sums(s, itself, d, 1, outside)
+    for k in range(W):
+        outside[k] = 1.0 if outside[k] > radius else 0.0
+    if not any_of(outside):
+        copy(s, x, d)
+    elif is_complex:
+        shrink_moduli(s, x, a.center, radius, outside, d, work)
+    else:
+        a.level = level_for(d, s.n, radius, outside, work)
+        deliver_by(s, onto_l1_ball, &a, d, length)
+        return 0
     deliver(s, x, p, d, length)
     return 0
+
+
+cdef inline bint nearest_in_l1_ball(const Projector *self, const double *x, double *p, vec *work) noexcept nogil:
+    """For a real point. p holds the sizes meanwhile."""
+    cdef const double *center = self.arg[0].array
+    cdef Py_ssize_t n = self.n
+    cdef Space groups = whole(n // 8 * 8)
+    cdef double total
+    cdef bint is_finite = False
+    cdef vec nearest
+    cdef Shrinking a
+    a.ends, a.center = Ends(<const vec *>x, NULL, <vec *>p), center
+    sums(&groups, note_size, &a, 1, &total)
+    for i in range(groups.n, n):
+        p[i] = fabs(x[i] - center[i])
+        total += p[i]
+    if total <= self.arg[1].value:
+        memcpy(p, x, n * sizeof(double))
+        return True
+    cdef Level level = level_by_maxima(p, n, self.arg[1].value, work, &is_finite)
+    for j in range(n // VW):
+        (<vec *>p)[j] = shrunk(&level, (<const vec *>x)[j], entry(center, j), j)
+    for i in range(n // VW * VW, n):
+        nearest = shrunk(&level, splat(x[i]), splat(center[i]), 0)
+        p[i] = (<double *>&nearest)[0]
+    return is_finite

@@ -23,7 +23,7 @@ cdef void release(Buffer *buffer, bint as_spare=*) noexcept
 @cython.final
 cdef class Kernel:
     cdef Projector c
-    cdef readonly object twin
+    cdef readonly object twin, nearest_twin
     cdef readonly Layout layout
     cdef readonly Kernel witness
     cdef readonly bint exact
@@ -34,4 +34,6 @@ cdef class Kernel:
 
     cdef int allot(self, unsigned kind, twin, Layout layout, int count) except -1
     cdef object hold(self, Py_ssize_t position, argument)
+    cdef double run(self, const double *x, double *p, double *d, bint only_finite) except? -1
     cdef double apply(self, const double *x, double *p, double *d) except? -1
+    cdef bint find_nearest(self, const double *x, double *p) except -1

@@ -14,6 +14,7 @@ class Borrowed:
 class Kernel:
     kind: Final[Kind]
     twin: Final[Callable[..., Projection]]
+    nearest_twin: Final[Callable[..., Array] | None]
     layout: Final[Layout]
     args: Final[list[Any]]
     address: Final[int]
@@ -31,7 +32,7 @@ class Kernel:
         self, kind: Kind, twin: Callable[..., Projection], layout: Layout, *args: object, work: int = 0,
         cost: float | None = None, condition: float = 0.0, size: float = 0.0, inexact: bool = False, members: int = 0,
         convex: bool = False, affine: bool = False, thread_splittable: bool = False, calls_python: bool = False,
-        exact: bool = False, witness: Kernel | None = None,
+        exact: bool = False, witness: Kernel | None = None, nearest_twin: Callable[..., Array] | None = None,
     ) -> None: ...  # fmt: skip
     def project(self, x: Array) -> Array: ...
     def distance(self, x: Array) -> float: ...

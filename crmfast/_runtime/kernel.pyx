@@ -4,6 +4,7 @@ cimport cython
 cimport numpy as cnp
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from cpython.ref cimport Py_DECREF, Py_INCREF
+from libc.math cimport NAN, isnan
 from libc.string cimport memcpy, memset
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from crmfast import _kinds
 from crmfast._runtime import isa
 
-from crmfast._core cimport MOST_ARGUMENTS, MOST_KINDS, Core, Problem, Projector
+from crmfast._core cimport MOST_ARGUMENTS, MOST_KINDS, Core, Nearest, Problem, Projector
 from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport Space, W, padded, vec, whole
 from crmfast._steps.run cimport describe, noise_at
@@ -21,6 +22,7 @@ cnp.import_array()
 
 cdef enum:
     SPARES = 4
+    BRIEF = 100_000  # operations for which the GIL is not worth releasing
     LARGE_BUFFER = 1 << 19  # doubles; from here on NumPy's allocator asks for huge pages
 
 cdef Core *core = <Core *><size_t>isa.load_core(False)
@@ -113,12 +115,14 @@ cdef class Kernel:
     members without any. ``inexact`` marks a step that may stop short of the set. For ``witness`` and ``members`` see
     _core.pxd; a kernel whose parts have witnesses gets its own. ``thread_splittable`` says that it touches only the
     entries first(s) to last(s), so that threads can share a point. A set overwrites ``convex`` and ``affine``.
+
+    With ``nearest_twin``, `Set.project` takes the kind's `Nearest` of _core.pxd, which that function mirrors.
     """
 
     def __init__(self, unsigned kind, twin, Layout layout not None, *args, Py_ssize_t work=0, cost=None,
                  double condition=0.0, double size=0.0, bint inexact=False, Py_ssize_t members=0, bint convex=False,
                  bint affine=False, bint thread_splittable=False, bint calls_python=False, bint exact=False,
-                 Kernel witness=None):
+                 Kernel witness=None, nearest_twin=None):
         if len(args) > MOST_ARGUMENTS:
             raise ValueError(f"a kernel takes at most {MOST_ARGUMENTS} arguments")
         for i in range(len(args)):
@@ -135,7 +139,9 @@ cdef class Kernel:
                 witness = Kernel(kind, twin, layout, *args[:i], parts, *args[i + 1:], work=work, size=size)
         if self.c.inexact and witness is None:
             raise ValueError("an inexact kernel needs a witness")
-        self.exact, self.witness = exact, witness
+        if nearest_twin is not None and core.nearest[kind] == NULL:
+            raise ValueError("nearest_twin needs a row in the core's table")
+        self.exact, self.witness, self.nearest_twin = exact, witness, nearest_twin
         if witness is not None:
             self.c.witness, self.c.work = &witness.c, max(self.c.work, witness.c.work)
             self.c.lanes = self.c.thread_splittable = False
@@ -211,31 +217,50 @@ cdef class Kernel:
                 args[i] = rows[0 if self.extents[i].form == VECTOR else ..., :self.extents[i].columns]
         return args
 
-    cdef double apply(self, const double *x, double *p, double *d) except? -1:
-        """Project one unpadded point, and return its distance. p or d may be NULL."""
+    cdef double run(self, const double *x, double *p, double *d, bint only_finite) except? -1:
         cdef Space s = whole(self.c.n)
         cdef Py_ssize_t block = padded(s.n)
         cdef double length[2 * W]
         cdef Buffer buffer = Buffer(NULL, NULL, NULL)
         reserve(&buffer, 2 * block + self.c.work, self.c.members > 0)
         cdef vec *point = <vec *>buffer.data
+        cdef vec *nearest = <vec *>p if p != NULL and block == s.n else point
         cdef vec *displacement = <vec *>(buffer.data + block)
         cdef vec *work = <vec *>(buffer.data + 2 * block)
         try:
-            memcpy(buffer.data, x, s.n * sizeof(double))
-            memset(buffer.data + s.n, 0, (block - s.n) * sizeof(double))
-            if self.c.cost < 1e5 or self.c.calls_python:
-                core.kernels[<int>self.c.kind](&self.c, &s, point, point, displacement, length, work)
+            if not core.take_in(x, s.n, point) and only_finite:
+                return NAN
+            if self.c.cost < BRIEF or self.c.calls_python:
+                core.kernels[<int>self.c.kind](&self.c, &s, point, nearest, displacement, length, work)
             else:
                 with nogil:
-                    core.kernels[<int>self.c.kind](&self.c, &s, point, point, displacement, length, work)
-            if p != NULL:
+                    core.kernels[<int>self.c.kind](&self.c, &s, point, nearest, displacement, length, work)
+            if p != NULL and nearest == point:
                 memcpy(p, point, s.n * sizeof(double))
             if d != NULL:
                 memcpy(d, displacement, s.n * sizeof(double))
         finally:
             release(&buffer)
         return length[W] if self.c.members else length[0]
+
+    cdef double apply(self, const double *x, double *p, double *d) except? -1:
+        """Project one unpadded point, and return its distance. p or d may be NULL."""
+        return self.run(x, p, d, False)
+
+    cdef bint find_nearest(self, const double *x, double *p) except -1:
+        """Project one unpadded point that is not yet checked. Return False if it may not be finite, or on failure."""
+        cdef Nearest direct = core.nearest[<int>self.c.kind]
+        cdef Buffer work = Buffer(NULL, NULL, NULL)
+        if self.nearest_twin is None:
+            return not isnan(self.run(x, p, NULL, True))
+        reserve(&work, self.c.work, False)
+        if self.c.cost < BRIEF:
+            is_finite = direct(&self.c, x, p, <vec *>work.data)
+        else:
+            with nogil:
+                is_finite = direct(&self.c, x, p, <vec *>work.data)
+        release(&work)
+        return is_finite
 
     def project(self, x):
         """project($self, x)\n--\n\nThe projection of a flat point, which is not checked for NaN."""

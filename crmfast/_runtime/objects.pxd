@@ -22,7 +22,7 @@ cdef class Set(Frozen):
 
     cdef Kernel make_kernel(self, Layout layout)
     cdef Kernel kernel_for(self, Layout layout)
-    cdef double apply(self, cnp.ndarray point, double *p, double *d) except? -1
+    cdef double apply(self, cnp.ndarray point, double *d) except? -1
 
 cdef class Method(Frozen):
     cdef StepKind kind

@@ -20,7 +20,7 @@ from crmfast._kinds cimport StepKind
 from crmfast._runtime.kernel cimport Kernel, single_core
 from crmfast._simd.vector cimport Space, norm, padded, vec, whole
 from crmfast._steps.run cimport describe
-from crmfast._util.checks cimport checked
+from crmfast._util.checks cimport checked, numbers
 from crmfast._util.layout cimport Layout, layout_of
 
 cdef extern from "Python.h":
@@ -165,21 +165,28 @@ cdef class Set(Frozen):
             self.other_kernels = others if earlier_layout.size == layout.size else None
         return kernel
 
-    cdef double apply(self, cnp.ndarray point, double *p, double *d) except? -1:
+    cdef double apply(self, cnp.ndarray point, double *d) except? -1:
         cdef Layout layout = layout_of(point)
         cdef Kernel kernel = cached(self, layout)
         if kernel is None:
             kernel = kernel_of((self,), 0, layout, "x", None)
-        cdef double apart = kernel.apply(<double *>point.data, p, d)
+        cdef double apart = kernel.apply(<double *>point.data, NULL, d)
         if apart != apart:
             self._projection_failed()
         return apart
 
     def project(self, x):
         """project($self, x)\n--\n\nA nearest point of the set. Ties always go the same way."""
-        cdef cnp.ndarray point = checked("x", x)
+        cdef cnp.ndarray point = numbers("x", x)
+        cdef Layout layout = layout_of(point)
+        cdef Kernel kernel = cached(self, layout)
+        if kernel is None:
+            checked("x", point)
+            kernel = kernel_of((self,), 0, layout, "x", None)
         cdef cnp.ndarray p = cnp.PyArray_EMPTY(point.ndim, point.shape, cnp.PyArray_TYPE(point), 0)
-        self.apply(point, <double *>p.data, NULL)
+        if not kernel.find_nearest(<double *>point.data, <double *>p.data):
+            checked("x", point)
+            self._projection_failed()
         return p
 
     def reflect(self, x):
@@ -188,7 +195,7 @@ cdef class Set(Frozen):
         if self._overrides_project:
             return 2 * np.asarray(self.project(point.copy())) - point
         cdef cnp.ndarray d = np.empty_like(point)
-        self.apply(point, NULL, <double *>d.data)
+        self.apply(point, <double *>d.data)
         d *= 2
         d += point
         return d
@@ -198,7 +205,7 @@ cdef class Set(Frozen):
         cdef cnp.ndarray point = checked("x", x)
         if self._overrides_project:
             return length(self.project(point.copy()) - point)
-        return self.apply(point, NULL, NULL)
+        return self.apply(point, NULL)
 
     def contains(self, x, atol=1e-10, rtol=1e-13):
         """contains($self, x, atol=1e-10, rtol=1e-13)\n--\n\nWhether distance(x) <= atol + rtol * norm(x)."""

@@ -1,10 +1,10 @@
-/* Moves between the parts of vectors. Nothing here does arithmetic. */
+/* Moving, comparing and counting the parts of vectors. Nothing here rounds. */
 #ifndef CRM_SHUFFLE_H
 #define CRM_SHUFFLE_H
 
 #include "simd.h"
 
-#if CRM_VW == 8
+#if CRM_VW >= 4
 #include <immintrin.h>
 #endif
 
@@ -51,6 +51,67 @@ CRM_INLINE void crm_transpose(const crm_vec *in, crm_vec *out, int stride) {
         CRM_FOR(i, CRM_VW) rows[i] = zipped[i];
     }
     CRM_FOR(i, CRM_VW) out[i * stride] = rows[i];
+}
+
+/* The vector whose part k is values[places[k]]. */
+CRM_INLINE crm_vec crm_fetch(const double *values, const Py_ssize_t *places) {
+    crm_vec v = {0};
+    CRM_FOR(k, CRM_VW) CRM_PART(v, k) = values[places[k]];
+    return v;
+}
+
+/* a where it exceeds b, and else b. */
+CRM_INLINE crm_vec crm_max(crm_vec a, crm_vec b) {
+#if CRM_VW == 8
+    return (crm_vec)_mm512_max_pd((__m512d)a, (__m512d)b);
+#elif CRM_VW == 4
+    return (crm_vec)_mm256_max_pd((__m256d)a, (__m256d)b);
+#else
+    return crm_if_less(b, a, a, b);
+#endif
+}
+
+/* Counts, one in each part. */
+#if CRM_VW == 1
+typedef long long crm_counts;
+#else
+typedef crm_bits crm_counts;
+#endif
+
+CRM_INLINE crm_counts crm_no_counts(void) {
+    crm_counts none = {0};
+    return none;
+}
+
+/* Counts the parts in which a < b. */
+CRM_INLINE crm_counts crm_count_less(crm_counts counts, crm_vec a, crm_vec b) {
+#if CRM_VW == 8
+    __mmask8 less = _mm512_cmp_pd_mask((__m512d)a, (__m512d)b, _CMP_LT_OQ);
+    return (crm_counts)_mm512_mask_add_epi64((__m512i)counts, less, (__m512i)counts, _mm512_set1_epi64(1));
+#elif CRM_VW == 1
+    return counts + (a < b);
+#else
+    return counts - (crm_counts)(a < b);
+#endif
+}
+
+CRM_INLINE Py_ssize_t crm_counted(crm_counts counts) {
+    long long total = 0;
+    CRM_FOR(k, CRM_VW) total += CRM_PART(counts, k);
+    return (Py_ssize_t)total;
+}
+
+/* Whether any of 8 numbers is at least `floor`. */
+CRM_INLINE int crm_reaches(const crm_vec *group, double floor) {
+#if CRM_VW == 8
+    return _mm512_cmp_pd_mask((__m512d)group[0], _mm512_set1_pd(floor), _CMP_GE_OQ) != 0;
+#elif CRM_VW == 4
+    return _mm256_movemask_pd((__m256d)((group[0] >= floor) | (group[1] >= floor))) != 0;
+#else
+    crm_counts found = {0};
+    CRM_FOR(part, 8 / CRM_VW) found |= (crm_counts)(group[part] >= floor);
+    return (CRM_PART(found, 0) | CRM_PART(found, CRM_VW - 1)) != 0;
+#endif
 }
 
 /* Writes the parts that exceed `floor` side by side and returns their number. It may write a whole vector. */

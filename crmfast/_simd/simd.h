@@ -31,6 +31,7 @@
 #define CRM_INLINE static inline __attribute__((always_inline))
 #define CRM_FLATTEN __attribute__((flatten))
 #define CRM_OUTLINE __attribute__((noinline))
+#define CRM_ALWAYS __attribute__((always_inline))
 #pragma GCC diagnostic ignored "-Wattributes" /* Cython declares every function of a .pxd file inline */
 #define CRM_UNROLL _Pragma("GCC unroll 8")
 typedef double crm_vec __attribute__((vector_size(8 * CRM_VW), aligned(8)));
@@ -45,6 +46,7 @@ typedef long long crm_bits __attribute__((vector_size(8 * CRM_VW)));
 #define CRM_INLINE static __inline
 #define CRM_FLATTEN
 #define CRM_OUTLINE
+#define CRM_ALWAYS
 #define CRM_UNROLL
 typedef double crm_vec;
 #define CRM_PART(v, k) (v)

@@ -31,6 +31,7 @@ cdef extern from "_simd/simd.h" nogil:
     ctypedef int mask "crm_mask"  # takes & and |
     ctypedef void flattened "CRM_FLATTEN void"  # as a return type: inline all that the function calls
     ctypedef void outlined "CRM_OUTLINE void"  # never inline it, so that its loops have the registers to themselves
+    ctypedef void inlined "CRM_ALWAYS void"  # always inline it, as a function that takes a `Term` needs
 
     ctypedef struct PointThreads "crm_threads":
         long size
@@ -87,6 +88,11 @@ ctypedef struct Operands:
     const vec *y
     const double *shared
     const double *scale
+
+ctypedef struct Ends:  # what a kernel reads and writes
+    const vec *x
+    vec *p
+    vec *d
 
 
 cdef inline Space whole(Py_ssize_t n) noexcept nogil:
@@ -273,11 +279,26 @@ cdef inline void distance_shared(const Space *s, const vec *x, const double *sha
     take_roots(s, x, NULL, shared, out)
 
 
+cdef inline vec hand_over(const Ends *ends, Py_ssize_t j, vec nearest) noexcept nogil:
+    """Write vec j of a projection and of its displacement, and return the squares of the latter."""
+    cdef vec step = nearest - ends.x[j]
+    ends.d[j] = step
+    ends.p[j] = nearest
+    return step * step
+
+
+cdef inline inlined deliver_by(const Space *s, Term term, const void *context, const vec *d,
+                               double *length) noexcept nogil:
+    """Finish a kernel in one pass, with a term that calls `hand_over`."""
+    sums(s, term, context, 1, length)
+    take_roots(s, d, NULL, NULL, length)
+
+
+cdef inline void _left_in_d(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    terms[0] = hand_over(<const Ends *>context, j, (<const Ends *>context).d[j])
+
+
 cdef inline void deliver(const Space *s, const vec *x, vec *p, vec *d, double *length) noexcept nogil:
     """Finish a kernel that has left the projection in d."""
-    cdef vec nearest
-    for j in range(first(s), last(s)):
-        nearest = d[j]
-        d[j] = nearest - x[j]
-        p[j] = nearest
-    norm(s, d, length)
+    cdef Ends ends = Ends(x, p, d)
+    deliver_by(s, _left_in_d, &ends, d, length)

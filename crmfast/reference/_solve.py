@@ -165,6 +165,8 @@ def project(set: Any, x: ArrayLike) -> Array:
     layout = Layout.of(point)
     (kernel,) = kernels_of(listed := read_sets([set]), layout, "x")
     with np.errstate(all="ignore"):
+        if kernel.nearest_twin is not None:
+            return layout.points(np.array(kernel.nearest_twin(layout.flat(point), *kernel.args)))
         p, _, length = Twin(kernel, solve)(layout.flat(point))
     if np.isnan(length):
         listed[0]._projection_failed()

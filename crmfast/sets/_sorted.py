@@ -1,8 +1,7 @@
 """Sets whose projections single out the largest entries."""
 
-import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,16 @@ from crmfast._runtime.objects import Set, public
 from crmfast._util import checks, doubled
 from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.measures import raised, upper_sum
-from crmfast._util.sums import EPSILON, deliver, norms, scale_for, total
+from crmfast._util.sums import CHUNK, EPSILON, deliver, in_turn, norms, scale_for, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
 from crmfast.sets._entrywise import modulus
 
+LONG = 512  # entries, from which `project` starts from the maxima of blocks
 
-def _shrink(values: Vector, wanted: float) -> Vector:
-    """The level is high + low, a sum that is kept without error."""
-    high, low, count, scale = np.fmax.reduce(values), -wanted, np.inf, scale_for(wanted)
+
+def _climb(values: Vector, wanted: float, high: float, low: float) -> tuple[float, float, float]:
+    """The level as high + low, a sum that is kept without error, and the last step, which is not taken."""
+    count, scale = np.inf, scale_for(wanted)
     for _ in range(128):
         excess = (values - high) - low
         above = np.float64(np.count_nonzero(excess > 0))
@@ -30,12 +31,40 @@ def _shrink(values: Vector, wanted: float) -> Vector:
         count, low = above, low + step
         part = (high + low) - high
         high, low = high + low, (high - ((high + low) - part)) + (low - part)
+    return high, low, step
+
+
+def _shrink(values: Vector, wanted: float, by_maxima: bool = False) -> Vector:
+    high, low = np.fmax.reduce(values), -wanted
+    if by_maxima:
+        blocks, rest = np.split(values, [len(values) // 64 * 64])
+        high, low, _ = _climb(np.append(blocks.reshape(-1, 8, 8).max(axis=1), rest), wanted, high, low)
+    high, low, step = _climb(values, wanted, high, low)
     excess = (values - high) - low
     return np.where((excess > 0) & (excess > step), excess - step, 0)
 
 
+def _shrinking(layout: Layout, nearest_twin: Callable[..., Vector]) -> dict[str, Any]:
+    """The options of a kernel of _kernels/shrink.pxd. Its work holds a copy of a point, and a count for each chunk."""
+    n = layout.n
+    serves = n >= LONG and not layout.is_complex
+    return {"cost": 50.0 * n + 200.0, "work": n + n // CHUNK + 1, "nearest_twin": nearest_twin if serves else None}
+
+
 def project_simplex(x: Vector, wanted: float) -> Projection:
     return deliver(x, _shrink(x, wanted))
+
+
+def nearest_in_simplex(x: Vector, wanted: float) -> Vector:
+    return _shrink(x, wanted, by_maxima=True)
+
+
+def nearest_in_l1_ball(x: Vector, center: Vector, radius: float, is_complex: bool) -> Vector:
+    groups, rest = np.split(abs(x - center), [len(x) // 8 * 8])
+    if in_turn(np.append(total(groups), rest)) <= radius:
+        return x
+    nearest: Vector = center + np.sign(x - center) * _shrink(abs(x - center), radius, by_maxima=True)
+    return nearest
 
 
 def project_l1_ball(x: Vector, center: Vector, radius: float, is_complex: bool) -> Projection:
@@ -60,9 +89,9 @@ def project_sparse(x: Vector, kept: int, nonnegative: bool, is_complex: bool) ->
     return deliver(x, p)
 
 
-def project_one_hot(x: Vector, groups: Array, count: int, choices: int) -> Projection:
+def project_one_hot(x: Vector, starts: Array, count: int, offsets: Array, *_: Any) -> Projection:
     p = np.zeros_like(x)
-    p[groups[np.arange(count), x[groups].argmax(axis=1)]] = 1
+    p[starts + offsets[x[starts[:, None] + offsets].argmax(axis=1)]] = 1
     return deliver(x, p)
 
 
@@ -80,7 +109,8 @@ class Simplex(Set):
 
     def _make_kernel(self, layout: Layout) -> Kernel:
         layout.require_real()
-        return Kernel(Kind.SIMPLEX, project_simplex, layout, self.total, size=self.total, cost=50.0 * layout.n + 200.0)
+        options = _shrinking(layout, nearest_in_simplex)
+        return Kernel(Kind.SIMPLEX, project_simplex, layout, self.total, size=self.total, **options)
 
     def _measure(self, layout: Layout, points: Array) -> Array:
         """Clip the point at 0, and scale it."""
@@ -107,7 +137,7 @@ class L1Ball(Set):
         center = layout.fit("center", self.center)
         return Kernel(
             Kind.L1_BALL, project_l1_ball, layout, center, self.radius, layout.is_complex,
-            size=min(self.radius, safe_norm(center)), cost=50.0 * layout.n + 200.0,
+            size=min(self.radius, safe_norm(center)), **_shrinking(layout, nearest_in_l1_ball),
         )  # fmt: skip
 
     def _support(self, layout: Layout, y: Vector) -> float:
@@ -177,6 +207,7 @@ class OneHot(Set):
         if len(axes) < len(self._axes):
             raise Misfit(f"its axis {self.axis} repeats an axis")
         places = np.arange(0, layout.n, 1 + layout.is_complex).reshape(layout.shape)
-        choices = math.prod(layout.shape[axis] for axis in axes)
-        groups = np.moveaxis(places, axes, range(-len(axes), 0)).reshape(-1, choices)
-        return Kernel(Kind.ONE_HOT, project_one_hot, layout, groups, *groups.shape, exact=True)
+        starts = places[tuple([0 if axis in axes else slice(None) for axis in range(ndim)])].ravel()
+        offsets = places[tuple([slice(None) if axis in axes else 0 for axis in range(ndim)])].ravel()
+        arguments = starts, len(starts), offsets, len(offsets), offsets.astype(float)
+        return Kernel(Kind.ONE_HOT, project_one_hot, layout, *arguments, exact=True)

@@ -1,4 +1,4 @@
-"""Sets of matrices that are defined by eigenvalues or singular values. LAPACK does the work, through NumPy."""
+"""Sets of matrices that are defined by eigenvalues or singular values."""
 
 import math
 from collections.abc import Callable
@@ -6,12 +6,16 @@ from functools import partial
 
 import numpy as np
 
+from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.types import Array
 from crmfast.sets._custom import flat_python_kernel
+from crmfast.sets._eigen import project_semidefinite
+
+MOST_REAL_ROWS, MOST_COMPLEX_ROWS = 128, 40  # beyond these, LAPACK overtakes the compiled eigensolver
 
 
 def _lapack_kernel(layout: Layout, project: Callable[[Array], Array]) -> Kernel:
@@ -78,7 +82,12 @@ class PSDCone(Set):
     def _make_kernel(self, layout: Layout) -> Kernel:
         if len(layout.shape) != 2 or layout.shape[0] != layout.shape[1]:
             raise Misfit("its points are square matrices")
-        return _lapack_kernel(layout, _positive_part)
+        n, parts = layout.shape[0], 1 + layout.is_complex
+        rows = n * parts
+        if n > (MOST_COMPLEX_ROWS if layout.is_complex else MOST_REAL_ROWS):
+            return _lapack_kernel(layout, _positive_part)
+        work, cost = (2 * rows + 4) * (rows + 7), 10.0 * rows**3 + 300.0 * rows**2
+        return Kernel(Kind.SEMIDEFINITE, project_semidefinite, layout, n, parts, work=work, cost=cost, condition=2.0)
 
 
 @public

@@ -115,8 +115,9 @@ CASES = [
     semidefinite(3, is_complex=True),
     rank((5, 4), 1),
     rank((3, 4), 2, is_complex=True),
-    fourier((3, 6)),
+    fourier((3, 6), tolerance=1e-13),
     fourier((5,), is_complex=True),
     fourier((4, 16), tolerance=1e-13),
     fourier((32,), is_complex=True, tolerance=1e-13),
+    fourier((11, 2)),
 ]

@@ -1,0 +1,90 @@
+# The projection that puts a 1 at the largest entry of each group. Entry c of group g is number starts[g] + offsets[c].
+
+from libc.math cimport INFINITY
+
+from crmfast._core cimport Projector
+from crmfast._simd.shuffle cimport fetch, vmax
+from crmfast._simd.vector cimport COLUMNS, VW, Space, W, clear, deliver, if_less, position, splat, vec
+
+cdef enum:
+    LONG = 32  # from here on, a group that lies in one piece is searched along its length
+
+ctypedef struct Choices:
+    const Py_ssize_t *offsets
+    const double *labels  # the same, as doubles
+    Py_ssize_t count
+
+ctypedef struct Leaders:  # of VW searches
+    vec top
+    vec label
+
+
+cdef inline void challenge(Leaders *leaders, vec value, vec label) noexcept nogil:
+    leaders.label = if_less(leaders.top, value, label, leaders.label)
+    leaders.top = vmax(value, leaders.top)
+
+
+cdef inline vec search_side_by_side(Choices choices, const double *x) noexcept nogil:
+    """The winners' offsets in VW groups that start at x, x + 1 and so on."""
+    cdef Leaders leaders = Leaders(splat(-INFINITY), splat(0.0))
+    for c in range(choices.count):
+        challenge(&leaders, (<const vec *>(x + choices.offsets[c] * W))[0], splat(choices.labels[c]))
+    return leaders.label
+
+
+cdef inline vec search_apart(Choices choices, const double *x, const Py_ssize_t *starts) noexcept nogil:
+    cdef Leaders leaders = Leaders(splat(-INFINITY), splat(0.0))
+    for c in range(choices.count):
+        challenge(&leaders, fetch(x + choices.offsets[c], starts), splat(choices.labels[c]))
+    return leaders.label
+
+
+cdef inline Py_ssize_t search_along(const double *x, Py_ssize_t count) noexcept nogil:
+    """The first of the largest among at least VW entries."""
+    cdef Leaders leaders = Leaders(splat(-INFINITY), splat(0.0))
+    cdef vec label = position(0)
+    cdef double top = -INFINITY, winner = INFINITY
+    for j in range(count // VW):
+        challenge(&leaders, (<const vec *>x)[j], label)
+        label = label + <double>VW
+    challenge(&leaders, (<const vec *>(x + count - VW))[0], position(0) + <double>(count - VW))
+    for k in range(VW):
+        top = max(top, (<double *>&leaders.top)[k])
+    label = if_less(leaders.top, splat(top), splat(INFINITY), leaders.label)
+    for k in range(VW):
+        winner = min(winner, (<double *>&label)[k])
+    return <Py_ssize_t>winner
+
+
+cdef inline int project_one_hot(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                                vec *work) except -1 nogil:
+    """Arguments: the starts, which rise; their number; the offsets, which rise from 0; their number; their labels."""
+    cdef const Py_ssize_t *starts = self.arg[0].index
+    cdef Py_ssize_t groups = self.arg[1].count
+    cdef Choices choices = Choices(self.arg[2].index, self.arg[4].array, self.arg[3].count)
+    cdef const double *point = <const double *>x
+    cdef double *out = <double *>d
+    cdef Py_ssize_t some[VW]
+    cdef vec found
+    clear(s, d)
+    if W > 1:
+        for g in range(groups):
+            for c in range(COLUMNS):
+                found = search_side_by_side(choices, point + starts[g] * W + c * VW)
+                for k in range(VW):
+                    out[(starts[g] + <Py_ssize_t>(<double *>&found)[k]) * W + c * VW + k] = 1.0
+    elif choices.count >= LONG and choices.offsets[choices.count - 1] == choices.count - 1:
+        for g in range(groups):
+            out[starts[g] + search_along(point + starts[g], choices.count)] = 1.0
+    else:
+        for g in range((groups + VW - 1) // VW):
+            for k in range(VW):
+                some[k] = starts[min(g * VW + k, groups - 1)]
+            if (g + 1) * VW <= groups and some[VW - 1] - some[0] == VW - 1:
+                found = search_side_by_side(choices, point + some[0])
+            else:
+                found = search_apart(choices, point, some)
+            for k in range(VW):
+                out[some[k] + <Py_ssize_t>(<double *>&found)[k]] = 1.0
+    deliver(s, x, p, d, length)
+    return 0
