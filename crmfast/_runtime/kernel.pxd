@@ -1,4 +1,5 @@
 cimport cython
+cimport numpy as cnp
 
 from crmfast._core cimport MOST_ARGUMENTS, Core, Projector
 from crmfast._util.layout cimport Layout
@@ -36,4 +37,4 @@ cdef class Kernel:
     cdef object hold(self, Py_ssize_t position, argument)
     cdef double run(self, const double *x, double *p, double *d, bint only_finite) except? -1
     cdef double apply(self, const double *x, double *p, double *d) except? -1
-    cdef bint find_nearest(self, const double *x, double *p) except -1
+    cdef cnp.ndarray find_nearest(self, cnp.ndarray point, bint *is_sound)

@@ -117,6 +117,7 @@ cdef class Kernel:
     entries first(s) to last(s), so that threads can share a point. A set overwrites ``convex`` and ``affine``.
 
     With ``nearest_twin``, `Set.project` takes the kind's `Nearest` of _core.pxd, which that function mirrors.
+    If the kind has none, it takes that function, which must return a new array: all NaN for a point that is not finite.
     """
 
     def __init__(self, unsigned kind, twin, Layout layout not None, *args, Py_ssize_t work=0, cost=None,
@@ -139,8 +140,6 @@ cdef class Kernel:
                 witness = Kernel(kind, twin, layout, *args[:i], parts, *args[i + 1:], work=work, size=size)
         if self.c.inexact and witness is None:
             raise ValueError("an inexact kernel needs a witness")
-        if nearest_twin is not None and core.nearest[kind] == NULL:
-            raise ValueError("nearest_twin needs a row in the core's table")
         self.exact, self.witness, self.nearest_twin = exact, witness, nearest_twin
         if witness is not None:
             self.c.witness, self.c.work = &witness.c, max(self.c.work, witness.c.work)
@@ -247,20 +246,29 @@ cdef class Kernel:
         """Project one unpadded point, and return its distance. p or d may be NULL."""
         return self.run(x, p, d, False)
 
-    cdef bint find_nearest(self, const double *x, double *p) except -1:
-        """Project one unpadded point that is not yet checked. Return False if it may not be finite, or on failure."""
+    cdef cnp.ndarray find_nearest(self, cnp.ndarray point, bint *is_sound):
+        """Project a point of its layout that is not yet checked. It is not sound if it may not be finite, or fails."""
         cdef Nearest direct = core.nearest[<int>self.c.kind]
         cdef Buffer work = Buffer(NULL, NULL, NULL)
+        cdef cnp.ndarray nearest
+        if self.nearest_twin is not None and direct == NULL:
+            nearest = self.layout.points(self.nearest_twin(self.layout.flat(point), *self.args))
+            is_sound[0] = not isnan((<double *>nearest.data)[0])
+            return nearest
+        nearest = cnp.PyArray_EMPTY(point.ndim, point.shape, cnp.PyArray_TYPE(point), 0)
+        cdef const double *x = <double *>point.data
+        cdef double *p = <double *>nearest.data
         if self.nearest_twin is None:
-            return not isnan(self.run(x, p, NULL, True))
+            is_sound[0] = not isnan(self.run(x, p, NULL, True))
+            return nearest
         reserve(&work, self.c.work, False)
         if self.c.cost < BRIEF:
-            is_finite = direct(&self.c, x, p, <vec *>work.data)
+            is_sound[0] = direct(&self.c, x, p, <vec *>work.data)
         else:
             with nogil:
-                is_finite = direct(&self.c, x, p, <vec *>work.data)
+                is_sound[0] = direct(&self.c, x, p, <vec *>work.data)
         release(&work)
-        return is_finite
+        return nearest
 
     def project(self, x):
         """project($self, x)\n--\n\nThe projection of a flat point, which is not checked for NaN."""

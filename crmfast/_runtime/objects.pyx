@@ -183,8 +183,9 @@ cdef class Set(Frozen):
         if kernel is None:
             checked("x", point)
             kernel = kernel_of((self,), 0, layout, "x", None)
-        cdef cnp.ndarray p = cnp.PyArray_EMPTY(point.ndim, point.shape, cnp.PyArray_TYPE(point), 0)
-        if not kernel.find_nearest(<double *>point.data, <double *>p.data):
+        cdef bint is_sound = False
+        p = kernel.find_nearest(point, &is_sound)
+        if not is_sound:
             checked("x", point)
             self._projection_failed()
         return p

@@ -11,31 +11,35 @@ from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks
 from crmfast._util.layout import Layout, Misfit
+from crmfast._util.sums import moderate
 from crmfast._util.types import Array
 from crmfast.sets._custom import flat_python_kernel
 from crmfast.sets._eigen import project_semidefinite
+from crmfast.sets._low_rank import truncate
 
 MOST_REAL_ROWS, MOST_COMPLEX_ROWS = 128, 40  # beyond these, LAPACK overtakes the compiled eigensolver
 
 
-def _lapack_kernel(layout: Layout, project: Callable[[Array], Array]) -> Kernel:
-    """The kernel of a projection on a cone of matrices. ``project`` sees only finite matrices of moderate size."""
+def _lapack_kernel(layout: Layout, project: Callable[[Array, float], Array]) -> Kernel:
+    """The kernel of a projection on a cone of matrices. ``project`` gets a finite matrix and its moderate norm."""
 
     def on_flat(flat: Array) -> Array:
         with np.errstate(all="ignore"):
-            largest = np.abs(flat).max()
             try:
-                if 2.0**-200 < largest < 2.0**200:
-                    return layout.flat(project(layout.points(flat)))
+                if moderate(size := math.sqrt(flat @ flat)):
+                    return layout.flat(project(layout.points(flat), size))
+                largest = np.abs(flat).max()
+                if largest == 0:
+                    return np.zeros_like(flat)
                 if largest < np.inf:  # LAPACK may never return from NaN or infinity
                     power = math.frexp(largest)[1]
-                    return np.ldexp(layout.flat(project(layout.points(np.ldexp(flat, -power)))), power)
+                    return np.ldexp(on_flat(np.ldexp(flat, -power)), power)
             except np.linalg.LinAlgError:
                 pass
         return np.full_like(flat, np.nan)
 
     cost = 5e4 + 30.0 * layout.n * min(layout.shape)
-    return flat_python_kernel(layout, on_flat, cost=cost, condition=2.0)
+    return flat_python_kernel(layout, on_flat, cost=cost, condition=2.0, nearest_twin=lambda flat, _: on_flat(flat))
 
 
 def _gram(vectors: Array, weights: Array) -> Array:
@@ -46,7 +50,7 @@ def _gram(vectors: Array, weights: Array) -> Array:
     return product if is_real else 0.5 * (product + product.conj().T)
 
 
-def _positive_part(x: Array) -> Array:
+def _positive_part(x: Array, _: float) -> Array:
     hermitian: Array = x + x.conj().T
     hermitian *= 0.5
     values, vectors = np.linalg.eigh(hermitian)
@@ -56,15 +60,6 @@ def _positive_part(x: Array) -> Array:
         hermitian += _gram(vectors[:, :negative], -values[:negative])
         return hermitian
     return _gram(vectors[:, negative:], values[negative:])
-
-
-def _truncate(rank: int, x: Array) -> Array:
-    if rank >= min(x.shape):
-        return x
-    left, values, right = np.linalg.svd(x, full_matrices=False)
-    side = slice(rank, None) if 2 * rank > len(values) else slice(rank)  # the shorter one
-    part: Array = (left[:, side] * values[side]) @ right[side]
-    return np.subtract(x, part, out=part) if side.start else part
 
 
 @public
@@ -104,4 +99,4 @@ class Rank(Set):
     def _make_kernel(self, layout: Layout) -> Kernel:
         if len(layout.shape) != 2:
             raise Misfit("its points are matrices, with two axes")
-        return _lapack_kernel(layout, partial(_truncate, self.r))
+        return _lapack_kernel(layout, partial(truncate, self.r))
