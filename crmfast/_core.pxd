@@ -18,6 +18,8 @@ cdef extern from *:
 cdef enum:
     RUNNING, CONVERGED, MAX_ITER, STALLED, DIVERGED, NONFINITE, STOPPED, SETTLED
     ALONE = -1  # a lane that must be run again as a single point; no result has this status
+    MAX_PROJECTIONS = 12  # these two are MAX_ITER to the caller, and are given only once the loop has ended
+    TIME_LIMIT = 13
     SLOW = 15  # a run on convex sets that waits for _solve/referee.py; no result has this status either
     DOUBTFUL = 16  # is added to the status of a batch's row that may have failed only by the allowance for rounding
 
@@ -70,7 +72,7 @@ cdef struct Problem:
     bint convex  # all sets are
     StepKind step_kind
     const void *options  # the step's own struct
-    double atol, rtol, max_iter
+    double atol, rtol, max_iter, max_projections
     double rel_error, abs_error  # a residual is gap + rel_error * norm_bound + abs_error
     double cost  # of one step, roughly in arithmetic operations
     # At each power of two from `patience` steps on, unless that is 0, a run is SLOW if its last window has left more

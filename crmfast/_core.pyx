@@ -359,9 +359,10 @@ cdef int update_status(Run *run) except -1 nogil:
     cdef Progress *progress = &run.progress
     cdef double atol = run.problem.atol, rtol = run.problem.rtol, max_iter = run.problem.max_iter
     cdef double rel_error = run.problem.rel_error, abs_error = run.problem.abs_error
+    cdef double max_projections = run.problem.max_projections
     cdef double[W] better, flags, size, settled
     cdef lane residual, norm_bound, best, tolerance, status
-    cdef mask improved, orbit
+    cdef mask improved, orbit, spent
     cdef bint settles = run.step.settles and least_squares.find_settled(run, settled)
     for c in range(COLUMNS):
         norm_bound = get(run.norm_bound, c)
@@ -390,7 +391,8 @@ cdef int update_status(Run *run) except -1 nogil:
         witness.confirm(run, atol + rtol * size[0])
     for c in range(COLUMNS):
         orbit = unless(is_set(progress.trial, c))
-        status = pick(get(progress.iterations, c) >= max_iter, spread(MAX_ITER), spread(RUNNING))
+        spent = (get(progress.iterations, c) >= max_iter) | (get(progress.projections, c) >= max_projections)
+        status = pick(spent, spread(MAX_ITER), spread(RUNNING))
         status = pick(orbit & (get(run.norm_bound, c) > get(progress.limit, c)), spread(DIVERGED), status)
         status = pick(orbit & unless(get(run.residual, c) < INFINITY), spread(NONFINITE), status)
         if settles:

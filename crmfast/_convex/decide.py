@@ -11,6 +11,7 @@ from crmfast._convex.linear import Linear
 from crmfast._convex.problem import Duals, Problem
 from crmfast._convex.proof import Proof
 from crmfast._convex.stack import SMALL, Exhausted, Stack
+from crmfast._util.budget import Spent
 from crmfast._util.layout import safe_norm
 from crmfast._util.types import Vector
 
@@ -95,13 +96,18 @@ def _narrowed(problem: Problem, found: Proof, x: Vector) -> Proof:
             continue
         part = Problem([problem.sets[i] for i in kept], problem.layout, problem.atol, problem.rtol)
         part.residual = problem.residual
-        if isinstance(other := _common_point(part, x, 1e-4), Proof) and other.is_firm():
+        try:
+            other = _common_point(part, x, 1e-4)
+        except Spent:
+            break
+        finally:
+            problem.projections += part.projections
+        if isinstance(other, Proof) and other.is_firm():
             normals = [np.zeros_like(y) for y in found.normals]
             multipliers = [None if weights is None else np.zeros_like(weights) for weights in found.multipliers]
             for i, y, weights in zip(kept, other.normals, other.multipliers, strict=True):
                 normals[i], multipliers[i] = y, weights
             found = other._replace(normals=normals, multipliers=multipliers)
-        problem.projections += part.projections
     return found
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from crmfast._polyhedra.rows import shortfall
 from crmfast._polyhedra.system import LINEAR, System
 from crmfast._runtime.objects import Set
+from crmfast._util import budget
 from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.sums import EPSILON
 from crmfast._util.types import Vector
@@ -68,5 +69,6 @@ class Problem:
 
     def project(self, i: int, x: Vector) -> Vector:
         """The projection on curved set i, which is counted."""
+        budget.spend(1)
         self.projections += 1
         return self.curved[i].project(x)

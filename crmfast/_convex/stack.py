@@ -3,7 +3,7 @@
 import numpy as np
 
 from crmfast._convex.problem import Duals, Problem
-from crmfast._util import matrices
+from crmfast._util import budget, matrices
 from crmfast._util.layout import safe_norm
 from crmfast._util.sums import EPSILON
 from crmfast._util.types import Vector
@@ -59,6 +59,7 @@ class Stack:
         """Add a cut for each set that needs them and does not hold x. Return whether there was one."""
         count = len(self.cuts)
         for i in (i for i in range(len(self.problem.curved)) if i not in self.blocks):
+            budget.spend(1)
             length = safe_norm(move := self.problem.curved[i].displacement(x))
             self.problem.projections += 1
             if not length < np.inf:
@@ -73,6 +74,7 @@ class Stack:
         return True
 
     def spend(self, sweeps: float) -> None:
+        budget.spend()
         self.sweeps -= sweeps
         if self.sweeps < 0:
             raise Exhausted

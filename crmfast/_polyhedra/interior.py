@@ -11,6 +11,7 @@ from crmfast._polyhedra.equations import TooDear
 from crmfast._polyhedra.found import Found
 from crmfast._polyhedra.reduced import Reduced
 from crmfast._polyhedra.rows import Rows
+from crmfast._util import budget
 from crmfast._util.sums import EPSILON
 from crmfast._util.types import Vector
 
@@ -81,6 +82,7 @@ class _Search:
         widths = np.concatenate([sizes * (1 + np.arange(m) * 0.6180339887498949 % 1 / 4), np.zeros(system.n)])
         path = Path(system, scales, widths[system.places])
         for _ in range(MOST_STEPS):
+            budget.spend()
             predicted = path.predict()
             if not np.isfinite(predicted.t):
                 return
@@ -111,6 +113,7 @@ def _projection(system: Reduced, distance: float) -> tuple[Vector, Vector] | Non
     """What `face.polish` returns, for a system that has a point within this distance in each entry."""
     path, due, tries = Path(system, distance), 1e-8, 0
     for _ in range(MOST_STEPS):
+        budget.spend()
         path.advance(path.predict())
         away = path.u - system.start
         if not np.isfinite(share := path.gap / (away @ away)):

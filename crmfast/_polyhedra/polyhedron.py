@@ -50,9 +50,9 @@ class Polyhedron(Inequalities):
 
     @property
     def _rows(self) -> Rows:
-        if "rows" not in self._derived_data:
-            self._derived_data["rows"] = Rows(self.matrix, self.lower, self.upper, self._unit_rows)
-        rows: Rows = self._derived_data["rows"]
+        rows: Rows | None = self._derived_data.get("rows")
+        if rows is None:
+            rows = self._derived_data["rows"] = Rows(self.matrix, self.lower, self.upper, self._unit_rows)
         return rows
 
     def _rewrite(self, sets: list[Set], layout: Layout, method: Method) -> Plan:

@@ -64,8 +64,11 @@ def load_core(lanes):
 
 
 def cores():
-    """The processor cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    """The processor cores that this process may run on, and has the time for."""
+    if sys.platform != "linux":
+        return os.cpu_count() or 1
+    from crmfast._util import cgroups
+    return min(len(os.sched_getaffinity(0)), cgroups.cores())
 
 
 ISAS = [isa for isa in instruction_sets() if is_built(isa)]

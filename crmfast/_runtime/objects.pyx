@@ -128,6 +128,11 @@ cdef class Set(Frozen):
             self.derived = {}
         return self.derived
 
+    def _forget(self):
+        """_forget($self)\n--\n\nDrop what it has worked out for its runs. Its depth is known only from its making."""
+        self.cached_kernel = self.cached_layout = self.other_kernels = self.cached_plan = None
+        self.derived = {"depth": self.derived["depth"]} if self.derived and "depth" in self.derived else None
+
     def _make_kernel(self, layout):
         """_make_kernel($self, layout)\n--\n\nThe `Kernel` for points of this layout, or a `Misfit`."""
         raise TypeError(f"{type(self).__name__} defines no projection; give it a method project(x), or use Custom")

@@ -3,7 +3,9 @@ from typing import Any, Final, final
 from crmfast._runtime.history import History
 from crmfast._util.types import Array, ArrayLike
 
+CODES: dict[str, int]
 DOUBTFUL_ROW: int
+ENDINGS: dict[int, str]
 SLOW_ROW: int
 STATE_VERSION: int
 STATUSES: tuple[str, ...]
@@ -28,10 +30,12 @@ class Result:
     multipliers: Final[tuple[Array | None, ...] | None]
     clearance: Final[float]
     infeasible: Final[bool]
+    _ending: Final[str]
     _evidence: Final[Any]
     _explain: tuple[Any, ...] | None
     _doubt: Any
     def _charge(self, projections: int) -> None: ...
+    def _cut_short(self, limit: str) -> None: ...
     def _convict(self, clearance: float, evidence: Any) -> None: ...
     def _restate(self, state: dict[str, Any]) -> None: ...
     def _blocks(self, first: int, count: int) -> Array: ...

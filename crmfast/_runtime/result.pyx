@@ -8,7 +8,7 @@ from libc.string cimport memcpy
 
 import numpy as np
 
-from crmfast._core cimport CONVERGED, DOUBTFUL, NONFINITE, SLOW, STALLED
+from crmfast._core cimport CONVERGED, DOUBTFUL, MAX_ITER, MAX_PROJECTIONS, NONFINITE, SLOW, STALLED, TIME_LIMIT
 from crmfast._runtime.kernel cimport release
 from crmfast._simd.vector cimport padded
 
@@ -18,10 +18,17 @@ cnp.import_array()
 # and then the step's saved ones. A change to either needs a new version, and a migration from this one.
 STATE_VERSION = 1
 STATUSES = ("running", "converged", "max_iter", "stalled", "diverged", "nonfinite", "stopped", "settled")
+# How a run ended, by code: its status, or what else has given it the status "max_iter". Pickles hold these.
+ENDINGS = {**dict(enumerate(STATUSES)), <int>MAX_PROJECTIONS: "max_projections", <int>TIME_LIMIT: "time_limit"}
+ENDINGS[TIME_LIMIT + 1] = "unfinished"  # a row of a batch that was cut short
+CODES = {ending: code for code, ending in ENDINGS.items()}
 DOUBTFUL_ROW, SLOW_ROW = DOUBTFUL, SLOW
 cdef dict MESSAGES = {
     "converged": "x is within the tolerance of every set.",
     "max_iter": "The steps ran out. Pass this result as x0 to go on, or try another start.",
+    "max_projections": "The run reached max_projections. Pass this result as x0 to go on, or try another start.",
+    "time_limit": "The run reached its time_limit. Pass this result as x0 to go on, or try another start.",
+    "unfinished": "The batch was cut short before this run ended. Pass the batch as starts to finish it.",
     "stalled": "The residual stopped falling. The sets may not meet, the tolerance may be below what rounding allows, "
                "or another start or method may be needed.",
     "diverged": "The iterate grew without bound. Try method='auto', or another start.",
@@ -49,11 +56,11 @@ cdef class Result:
 
     def __init__(self, x, residual, status, iterations, projections, iterate, history=None, _state=None, _proof=None):
         if status not in MESSAGES:
-            raise ValueError(f"status {status!r} is unknown; it is one of {', '.join(MESSAGES)}")
+            raise ValueError(f"status {status!r} is unknown; it is one of {', '.join(STATUSES[1:])}")
         if self.x is not None:
             raise AttributeError("Result is immutable; make a new one")
         self.x, self.last = np.asarray(x), np.asarray(iterate)
-        self.residual, self.code = residual, STATUSES.index(status)
+        self.residual, self.code = residual, CODES[status]
         self.iterations, self.projections, self.history, self.state = iterations, projections, history, _state
         if _proof is not None:
             self.clearance, self.evidence = _proof
@@ -77,7 +84,11 @@ cdef class Result:
 
     @property
     def status(self):
-        return STATUSES[self.code]
+        return STATUSES[MAX_ITER if self.code >= MAX_PROJECTIONS else self.code]
+
+    @property
+    def _ending(self):
+        return ENDINGS[self.code]
 
     @property
     def converged(self):
@@ -88,8 +99,8 @@ cdef class Result:
         """A sentence on how the run ended, and what to try if it failed."""
         if self.infeasible:
             return self.evidence[2]
-        is_unbounded = self.residual == INFINITY and self.code != NONFINITE
-        return (UNBOUNDED if is_unbounded else "") + MESSAGES[self.status]
+        is_unbounded = self.residual == INFINITY and self.code != NONFINITE and self.projections > 0
+        return (UNBOUNDED if is_unbounded else "") + MESSAGES[self._ending]
 
     @property
     def infeasible(self):
@@ -114,6 +125,9 @@ cdef class Result:
 
     def _charge(self, long long projections):
         self.projections += projections
+
+    def _cut_short(self, str limit):
+        self.code = CODES[limit]
 
     def _convict(self, double clearance, evidence):
         """_convict($self, clearance, evidence)\n--\n\nThe sets are proven not to meet."""
@@ -153,7 +167,7 @@ cdef class Result:
 
     def __reduce__(self):
         return Result, (
-            self.x, self.residual, self.status, self.iterations, self.projections, self.iterate, self.history,
+            self.x, self.residual, self._ending, self.iterations, self.projections, self.iterate, self.history,
             self._state, self._evidence and (self.clearance, self.evidence),
         )
 

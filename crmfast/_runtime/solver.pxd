@@ -17,11 +17,13 @@ cdef class Solver:
     cdef object start  # an array with the shape and kind of a point
     cdef Buffer kept, answers, scratch, shadows
     cdef Py_ssize_t brief  # steps between looks at the clock
+    cdef double deadline  # on the clock of `seconds`, or infinite
     cdef int threads
     cdef bint is_used
 
     cdef void reset(self, const double *x0) noexcept nogil
     cdef void take(self, Batch rows) noexcept nogil
+    cdef bint has_ended(self) noexcept nogil
     cdef int work_briefly(self) except -1 nogil
     cdef int run(self) except -1 nogil
     cdef int run_awhile(self) except -1

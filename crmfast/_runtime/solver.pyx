@@ -12,8 +12,8 @@ import numpy as np
 from crmfast._runtime import isa
 
 from crmfast._core cimport (
-    ALONE, CONVERGED, DIVERGED, DOUBTFUL, MAX_ITER, NONFINITE, RUNNING, SLOW, STALLED, Batch, Core, Problem, Progress,
-    Run, Shortcut
+    ALONE, CONVERGED, DIVERGED, DOUBTFUL, MAX_ITER, MAX_PROJECTIONS, NONFINITE, RUNNING, SLOW, STALLED, TIME_LIMIT,
+    WINDOW, Batch, Core, Problem, Progress, Run, Shortcut
 )
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
 from crmfast._runtime.objects cimport Plan
@@ -46,6 +46,7 @@ cdef int teams = 0  # of threads that share a point, at work in this process; a 
 cdef inline Problem limited(Plan plan, Limits limits) noexcept:
     cdef Problem problem = plan.problem
     problem.atol, problem.rtol, problem.max_iter = limits.atol, limits.rtol, limits.max_iter
+    problem.max_projections = limits.max_projections
     return problem
 
 
@@ -121,6 +122,8 @@ cdef int work_together(Shared *shared, int threads) except -1:
 
 cdef Result try_shortcut(Plan plan, Limits limits, start, threads):
     """The result of a run that the plan's shortcut sees through, else None. It needs no solver."""
+    if limits.deadline < INFINITY and seconds() + 1e-9 * WINDOW * plan.problem.cost >= limits.deadline:
+        return None  # a shortcut never looks at the clock
     cdef Problem problem = limited(plan, limits)
     cdef Shortcut shortcut = plan.step.shortcut
     cdef cnp.ndarray point = start
@@ -169,6 +172,9 @@ cdef Solver make_solver(Plan plan, Limits limits, threads, bint lanes=False):
         on_lanes = <const Core *><size_t>isa.load_core(True)
     self.core = on_lanes if lanes else single
     self.brief = max(<Py_ssize_t>(BRIEF / (self.problem.cost * self.core.width)), 1)
+    self.deadline = limits.deadline
+    if limits.deadline < INFINITY and not self.problem.lanes:  # its cost may be a mere guess
+        self.brief = 1
     if lanes:
         kept = on_lanes.open_lanes(&self.problem, NULL)
         require(kept, self, None, advice)
@@ -225,10 +231,16 @@ cdef class Solver:
         """Begin on these rows, which get the results. On lanes, any earlier ones must be done."""
         self.rows, self.is_used, self.one.live[0] = rows, True, 0.0
 
+    cdef bint has_ended(self) noexcept nogil:
+        """Whether its one run has a status, which it gets here if its time is up."""
+        if self.deadline < INFINITY and self.one.status[0] == RUNNING and seconds() >= self.deadline:
+            self.one.status[0] = MAX_ITER
+        return self.one.status[0] != RUNNING
+
     cdef int work_briefly(self) except -1 nogil:
         if self.rows.starts == NULL:
-            single.advance(&self.one, self.brief)
-            return self.one.status[0] != RUNNING
+            single.advance(&self.one, self.brief if self.one.started or self.deadline == INFINITY else 1)
+            return self.has_ended()
         return self.core.run_lanes(&self.one if self.core == single else <Run *>self.kept.data, &self.rows, self.brief)
 
     cdef int run(self) except -1 nogil:
@@ -245,7 +257,8 @@ cdef class Solver:
         """`run`, with the GIL released where that pays, and then a look at the signals."""
         cdef bint done = False
         if self.threads > 1:
-            self.advance(1 + <Py_ssize_t>(2000 * BRIEF / self.problem.cost))
+            work = BRIEF * (2000.0 if self.deadline == INFINITY else 100.0 * self.one.started)
+            self.advance(1 + <Py_ssize_t>(work / self.problem.cost))
             return self.one.status[0] != RUNNING
         if self.problem.calls_python:
             done = self.run()
@@ -267,6 +280,7 @@ cdef class Solver:
         else:
             with nogil:
                 single.advance(&self.one, steps)
+        self.has_ended()
         return PyErr_CheckSignals()
 
     cdef int restore(self, Result earlier, dict state) except -1:
@@ -286,7 +300,10 @@ cdef class Solver:
             exchange(run, <double *>tally.data, False)
         elif not single.steps[<int>self.problem.step_kind].remembers:
             run.progress.iterations[0], run.progress.projections[0] = earlier.iterations, earlier.projections
+        if run.progress.projections[0]:  # a referee's are not in the tally
+            run.progress.projections[0] = max(run.progress.projections[0], earlier.projections)
         self.problem.max_iter += run.progress.iterations[0]
+        self.problem.max_projections += min(run.progress.projections[0], earlier.projections)
         # The sets may have changed since, or the caller may have written to x: then its residual means nothing.
         cdef bint holds = run.progress.best[0] < INFINITY and best.nbytes == self.start.nbytes
         holds = holds and all_finite(<double *>best.data, n)
@@ -341,6 +358,10 @@ cdef class Solver:
         if run.step.blocks > 1 and not result.shown:  # else it is a kept block, and copied on first use
             result.last = self.current()
         result.residual, result.code, result.method = run.residual[0], <int>run.status[0], self.plan.method
+        if result.code == MAX_ITER and run.progress.projections[0] >= self.problem.max_projections:
+            result.code = MAX_PROJECTIONS
+        elif result.code == MAX_ITER and run.progress.iterations[0] < self.problem.max_iter:
+            result.code = TIME_LIMIT
         result.iterations = <long long>run.progress.iterations[0]
         result.projections = <long long>run.progress.projections[0]
         result.n, result.blocks = run.space.n, run.step.blocks + run.step.saved
@@ -356,6 +377,7 @@ cdef class Worker:
 
     cdef Solver solver, first, alone  # the one at work; the one that takes each stretch first; one for a single point
     cdef tuple arrays
+    cdef Limits limits
     cdef Batch rows
     cdef Py_ssize_t count
     cdef readonly double cost  # roughly the operations in one step from one start
@@ -371,7 +393,8 @@ cdef class Worker:
             <int64_t *>cnp.PyArray_DATA(projections), <signed char *>cnp.PyArray_DATA(status), 0, 0, 0
         )
         cdef bint lanes = plan.problem.lanes and plan.problem.n <= LONGEST and self.count >= FEWEST and self.cost < 1e6
-        self.first = make_solver(plan, Limits(limits[0], limits[1], limits[2]), 1, lanes)
+        self.limits = Limits(limits[0], limits[1], limits[2], limits[3], INFINITY)
+        self.first = make_solver(plan, self.limits, 1, lanes)
         self.take(0, 0)
 
     def take(self, Py_ssize_t first, Py_ssize_t end):
@@ -383,7 +406,6 @@ cdef class Worker:
 
     def work(self):
         """work($self)\n--\n\nWork for some 50 ms at most, and return whether the rows are done."""
-        cdef const Problem *problem = &self.solver.problem
         cdef signed char *status = self.rows.status + self.rows.next
         cdef Py_ssize_t count = self.rows.end - self.rows.next
         if not self.solver.run_awhile():
@@ -391,7 +413,7 @@ cdef class Worker:
         if self.solver.core == single or memchr(status, ALONE, count) == NULL:
             return True
         if self.alone is None:
-            self.alone = make_solver(self.first.plan, Limits(problem.atol, problem.rtol, problem.max_iter), 1)
+            self.alone = make_solver(self.first.plan, self.limits, 1)
         for i in range(count):
             status[i] = RUNNING if status[i] == ALONE else status[i]
         self.solver = self.alone

@@ -11,6 +11,7 @@ import numpy as np
 
 from crmfast._runtime import isa
 from crmfast._runtime.objects import Method, Set
+from crmfast._runtime.result import CODES
 from crmfast._runtime.solver import Worker
 from crmfast._solve.batch_result import BatchResult, Fields, Proofs, blank_fields, blank_proofs
 from crmfast._solve.plan import plan
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
 
+Limits = tuple[float, float, int, float]  # atol, rtol, max_iter and max_projections
 THREAD_WORK = 5e5  # the operations in one step from all starts that pay for starting a thread
 PIECE = 2**19  # the numbers that are checked, converted or sent to an executor at a time
 
@@ -32,7 +34,7 @@ PIECE = 2**19  # the numbers that are checked, converted or sent to an executor 
 class Job:
     """All of a batch but its starts."""
 
-    def __init__(self, sets: list[Set], method: Method, limits: tuple[float, float, int], threads: int | None) -> None:
+    def __init__(self, sets: list[Set], method: Method, limits: Limits, threads: int | None) -> None:
         self.sets, self.method, self.limits, self.threads = sets, method, limits, threads
 
     def run(self, starts: Array, report: Callable[[int], None] | None = None) -> BatchResult:
@@ -64,6 +66,8 @@ class Job:
             from crmfast._solve.batch_referee import settle_rows
 
             proofs = settle_rows(self.sets, chosen, self.limits, points, fields)
+        if self.limits[3] < math.inf:
+            fields[2][(fields[2] == CODES["max_iter"]) & (fields[4] >= self.limits[3])] = CODES["max_projections"]
         return BatchResult(*fields, {"method": self.method, "starts": points}, proofs)
 
     def run_piece(self, starts: Array, report: Callable[[int], None]) -> BatchResult:
@@ -156,6 +160,7 @@ def solve_batch(
     atol: float = 1e-10,
     rtol: float = 1e-13,
     max_iter: int = 10_000,
+    max_projections: int | None = None,
     threads: int | None = None,
     progress: bool = False,
     executor: Executor | None = None,
@@ -171,7 +176,7 @@ def solve_batch(
     """
     listed = read_sets(sets)
     chosen = read_method(method)
-    points, limits = read_starts(starts), checks.limits(atol, rtol, max_iter)
+    points, limits = read_starts(starts), (*checks.limits(atol, rtol, max_iter), checks.budget(max_projections)[0])
     if threads is not None:
         threads = checks.integer("threads", threads, least=1)
     elif executor is not None:

@@ -9,12 +9,14 @@ from typing import Any, SupportsIndex, overload
 import numpy as np
 
 from crmfast._runtime.objects import public
-from crmfast._runtime.result import STATE_VERSION, STATUSES, Result
+from crmfast._runtime.result import CODES, ENDINGS, STATE_VERSION, STATUSES, Result
 from crmfast._util.layout import Layout
 from crmfast._util.types import Array
 
 Fields = tuple["Array", "Array", "Array", "Array", "Array", "Array"]  # in the order of BatchResult's arguments
 Proofs = tuple["Array", "Array"]  # each row's clearance, and its evidence as a `Result` has it
+# The status of each code. Those beyond `STATUSES` tell why a row has the status "max_iter".
+NAMES = np.array([*STATUSES, *["max_iter"] * (max(ENDINGS) + 1 - len(STATUSES))])
 
 
 def blank_proofs(rows: int) -> Proofs:
@@ -52,7 +54,7 @@ class BatchResult:
         self.iterations, self.projections = iterations, projections
         status = np.asarray(status)
         # Strings cost more than a small solve, so they are made when asked for.
-        self._codes = status if status.dtype.kind == "i" else np.array([STATUSES.index(s) for s in status], np.int8)
+        self._codes = status if status.dtype.kind == "i" else np.array([CODES[name] for name in status], np.int8)
         self._state = _state  # the method and the starts, from which a row can be continued
         self._proofs = _proofs
 
@@ -61,12 +63,12 @@ class BatchResult:
 
     @property
     def status(self) -> Array:
-        names: Array = np.array(STATUSES)[self._codes]
+        names: Array = NAMES[self._codes]
         return names
 
     @property
     def converged(self) -> Array:
-        flags: Array = self._codes == STATUSES.index("converged")
+        flags: Array = self._codes == CODES["converged"]
         return flags
 
     @property
@@ -96,7 +98,7 @@ class BatchResult:
         if state:
             start = np.array(state["starts"][i], self.x.dtype, order="C")
             state = {"version": STATE_VERSION, "method": state["method"], "start": start}
-        x, iterate, status = np.array(self.x[i]), np.array(self.iterate[i]), STATUSES[self._codes[i]]
+        x, iterate, status = np.array(self.x[i]), np.array(self.iterate[i]), ENDINGS[self._codes[i]]
         counts = self.iterations[i], self.projections[i]
         return Result(x, self.residual[i], status, *counts, iterate, None, state, proofs)
 
@@ -104,6 +106,7 @@ class BatchResult:
         return BatchResult, (*self._fields(), self._state, self._proofs)
 
     def __repr__(self) -> str:
-        counts = np.bincount(self._codes, minlength=len(STATUSES))
+        codes = np.where(self._codes < len(STATUSES), self._codes, CODES["max_iter"])
+        counts = np.bincount(codes, minlength=len(STATUSES))
         listed = "".join(f", {count} {name}" for name, count in zip(STATUSES, counts, strict=True) if count)
         return f"BatchResult(<{len(self)} starts{listed}>)"

@@ -14,6 +14,7 @@ from crmfast._runtime.objects import Plan, Set
 from crmfast._runtime.result import STATE_VERSION, Result
 from crmfast._solve.plan import Posed
 from crmfast._solve.second_look import measure_again, review, review_nearest
+from crmfast._util.budget import Budget
 from crmfast._util.layout import safe_norm
 from crmfast._util.sums import allowance, norms
 from crmfast._util.types import Array
@@ -60,23 +61,30 @@ class Referee(Posed):
         self.proof: Proof | None = None
         self.answer: Result | None = None
 
-    def consult(self, x: Array, residual: float) -> bool:
+    def consult(self, x: Array, residual: float, budget: Budget) -> bool:
         """Try to decide the problem of a slow run, whose best point is x. Return whether that has ended the run."""
         self.attempts += 1
-        return self.attempts <= ATTEMPTS and self._decide(x, residual)
+        return self.attempts <= ATTEMPTS and self._decide(x, residual, budget)
 
-    def _decide(self, x: Array, residual: float) -> bool:
+    def _decide(self, x: Array, residual: float, budget: Budget) -> bool:
         layout = self.plan.layout
         # The check of a nearest point takes an affine set by its equations, and so is spared that set's rounding.
         kernels = [kernel for kernel in self.plan.kernels if self.x0 is None or not kernel.affine]
         if is_rounding(kernels, layout.flat(x), residual):
             return False
-        if self.plan.advise is not None:
-            runs = map(self._run_from, self.plan.advise(layout.flat(x)))
-            self.answer = next((result for result in runs if result.converged), None)
-            return self.answer is not None
+        with budget.enforced():
+            budget.spend()
+            if self.plan.advise is None:
+                self._decide_convex(x, residual, budget)
+            else:
+                runs = (self._run_from(point, budget) for point in self.plan.advise(layout.flat(x)))
+                self.answer = next((result for result in runs if result.converged), None)
+        return self.proof is not None or self.answer is not None
+
+    def _decide_convex(self, x: Array, residual: float, budget: Budget) -> None:
         from crmfast._convex import certificate, decide, explain, problem, proof
 
+        layout = self.plan.layout
         self.problem = self.problem or problem.Problem(self.sets, layout, self.atol, self.rtol)
         self.problem.residual = residual
         if self.x0 is None:
@@ -87,25 +95,28 @@ class Referee(Posed):
         if isinstance(found, proof.Proof):
             self.proof = found
         elif found is not None and self.x0 is None:
-            self.answer = self._polished(self.problem, found)
+            self.answer = self._polished(self.problem, found, budget)
         elif found is not None:
             point, residual = certificate.certify(self.problem, x0, *found)
             self.problem.projections += len(self.problem.sets)
             if residual <= self.problem.tolerance(point):
                 self.answer = Result(layout.points(point), residual, "converged", 0, 0, x)
                 self.answer._explain = explain.of_nearest, self.problem, found[1]
-        return self.proof is not None or self.answer is not None
 
-    def _run_from(self, point: Array) -> Result:
+    def _run_from(self, point: Array, budget: Budget) -> Result:
         """A short run, which has no referee."""
-        limits = {"atol": self.atol, "rtol": self.rtol, "max_iter": POLISH}
+        budget.spend()
+        limits = {"atol": self.atol, "rtol": self.rtol, "max_iter": POLISH, **budget.options()}
         self._review(result := self.solve(Posed(self.plan, None), self.plan.layout.points(point), **limits))
         self.projections += result.projections
+        budget.spent += result.projections
+        if not result.converged:
+            budget.spend()  # it may have been cut short
         return result
 
-    def _polished(self, problem: "Problem", point: Array) -> Result | None:
+    def _polished(self, problem: "Problem", point: Array, budget: Budget) -> Result | None:
         """The run from this point, if it converges."""
-        layout, result = self.plan.layout, self._run_from(point)
+        layout, result = self.plan.layout, self._run_from(point, budget)
         tolerance = problem.tolerance(point := layout.flat(result.x))
         if result.converged and result.residual > tolerance:
             return result if measure_again(self.sets, layout, point[None], tolerance, 0.0)[0] >= 0 else None
@@ -115,12 +126,14 @@ class Referee(Posed):
         if result._doubt is not None:
             (review if self.x0 is None else review_nearest)(self.sets, result, self.atol, self.rtol)
 
-    def settle(self, result: Result, callback: Callable[[State], object] | None = None) -> Result:
+    def settle(self, result: Result, budget: Budget, callback: Callable[[State], object] | None = None) -> Result:
         """The result that the caller gets. A decision on a point counts as one more step."""
         if self.proof is None and self.answer is None:
             self._review(result)
             if result.status in open_statuses(self.plan):
-                self._decide(result.x, result.residual)
+                is_decided = self._decide(result.x, result.residual, budget)
+                if budget.reached and not is_decided and result.status == "stalled":
+                    result._cut_short(budget.reached)
         if self.proof is None or not shares_proofs(self.sets):
             result._charge(self.projections + (self.problem.projections if self.problem else 0))
         if self.problem is not None and self.proof is not None:

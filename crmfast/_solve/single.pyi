@@ -14,6 +14,8 @@ def solve(
     atol: float = 1e-10,
     rtol: float = 1e-13,
     max_iter: int = 10_000,
+    max_projections: int | None = None,
+    time_limit: float | None = None,
     history: bool = False,
     callback: Callable[[State], object] | None = None,
     progress: bool = False,

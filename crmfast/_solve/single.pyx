@@ -12,14 +12,14 @@ from crmfast._runtime import result as results
 from crmfast._util import checks
 
 from crmfast._core cimport (
-    CONVERGED, DIVERGED, NONFINITE, RUNNING, SETTLED, SLOW, STALLED, STOPPED, Core, Problem, Projector, Run
+    CONVERGED, DIVERGED, MAX_ITER, NONFINITE, RUNNING, SETTLED, SLOW, STALLED, STOPPED, Core, Problem, Projector, Run
 )
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
 from crmfast._runtime.objects cimport Method, Plan, Set, kernel_of
 from crmfast._runtime.result cimport Result
 from crmfast._runtime.solver cimport Solver, start_solver, try_shortcut
-from crmfast._simd.vector cimport Space, W, norm, vec, whole
+from crmfast._simd.vector cimport Space, W, norm, seconds, vec, whole
 from crmfast._solve.plan cimport Posed, as_sets, plan
 from crmfast._steps.run cimport describe, noise_at, write_point
 from crmfast._util.checks cimport Limits, checked, count, freeze, numbers, read_limits
@@ -60,11 +60,23 @@ cdef object referee_of(sets, Solver solver):
     return Referee(solve, posed, solver.problem.atol, solver.problem.rtol)
 
 
+cdef inline Limits only_steps(double steps) noexcept:
+    return Limits(0.0, 0.0, steps, INFINITY, INFINITY)
+
+
+cdef object budget_of(Solver solver):
+    from crmfast._util.budget import Budget
+
+    return Budget(solver.problem.max_projections - solver.one.progress.projections[0], solver.deadline - seconds())
+
+
 cdef object consult(sets, Solver solver):
     """End a slow run or let it go on, and return what stands for its sets from now on."""
-    referee = referee_of(sets, solver)
-    ends = referee is not None and referee.consult(solver.best(), solver.one.progress.best[0])
-    solver.one.status[0] = STALLED if ends else RUNNING
+    referee, budget = referee_of(sets, solver), budget_of(solver)
+    ends = referee is not None and referee.consult(solver.best(), solver.one.progress.best[0], budget)
+    solver.problem.max_projections -= budget.spent
+    solver.one.status[0] = STALLED if ends else MAX_ITER if budget.spent >= budget.projections else RUNNING
+    solver.has_ended()
     return sets if referee is None else referee
 
 
@@ -73,7 +85,7 @@ cdef Result settle(sets, Solver solver, Result result, callback):
     if result._doubt is None and not (solver.problem.patience and is_open):
         return result
     referee = referee_of(sets, solver)
-    return result if referee is None else referee.settle(result, callback)
+    return result if referee is None else referee.settle(result, budget_of(solver), callback)
 
 
 cdef Result run_to_end(sets, Solver solver):
@@ -94,8 +106,9 @@ cdef Solver resume(Plan chosen, Limits limits, Result earlier, threads):
     if fits and "start" in state:  # it kept only its start, so run again up to it, if that leads to the same place
         start = checks.numbers("x0", state["start"])
         if start.shape == iterate.shape and start.dtype == iterate.dtype:
-            again = run_to_end(None, start_solver(chosen, Limits(0.0, 0.0, earlier.iterations), start, threads))
+            again = run_to_end(None, start_solver(chosen, only_steps(earlier.iterations), start, threads))
             if np.array_equal(again.iterate, iterate):
+                again.projections = earlier.projections
                 return resume(chosen, limits, again, threads)
     cdef Solver solver = start_solver(chosen, limits, iterate, threads)
     if fits and ("start" in state or state.get("form") == chosen.form):
@@ -148,12 +161,13 @@ cdef Result run_watched(sets, Solver solver, history, callback, progress):
 
 
 @cython.binding(True)  # so that it has a signature
-def solve(sets, x0, *, method=UNSET, atol=ATOL, rtol=RTOL, max_iter=MAX_STEPS, history=False, callback=None,
-          progress=False, threads=None):
+def solve(sets, x0, *, method=UNSET, atol=ATOL, rtol=RTOL, max_iter=MAX_STEPS, max_projections=None, time_limit=None,
+          history=False, callback=None, progress=False, threads=None):
     """Find a point in the intersection of ``sets``, starting from ``x0``, and return a `Result`.
 
     With two sets ``[A, B]`` a step reflects in A and then in B; with more, the method runs in the product space.
     The run has converged once ``residual <= atol + rtol * norm(x)``, and takes at most ``max_iter`` steps.
+    It also ends once this call has made ``max_projections`` projections, or taken ``time_limit`` seconds.
     ``x0`` may be an earlier result, whose run then goes on, by its own method unless another is given.
 
     ``history=True`` records every step. ``callback(state)`` runs after each step and ends the run by returning
@@ -163,6 +177,9 @@ def solve(sets, x0, *, method=UNSET, atol=ATOL, rtol=RTOL, max_iter=MAX_STEPS, h
     cdef Limits limits = DEFAULTS
     if atol is not ATOL or rtol is not RTOL or max_iter is not MAX_STEPS:
         limits = read_limits(atol, rtol, max_iter)
+    if max_projections is not None or time_limit is not None:
+        limits.max_projections, limits.deadline = checks.budget(max_projections, time_limit)
+        limits.deadline += seconds()
     cdef Result earlier = x0 if type(x0) is Result else None, result
     threads = None if threads is None else <Py_ssize_t>count("threads", threads, 1)
     if earlier is not None and method is UNSET:
@@ -195,7 +212,7 @@ def iterate(sets, x0, steps, *, method="crm"):
     sets, chosen, start = as_sets(sets), read_method(method), checked("x0", x0)
     steps, layout = checks.integer("steps", steps), layout_of(start)
     require((steps + 1) * layout.n, f"steps={steps}", "take fewer steps at a time")
-    cdef Solver solver = start_solver(plan(sets, layout, chosen), Limits(0.0, 0.0, 0.0), start, 1)
+    cdef Solver solver = start_solver(plan(sets, layout, chosen), only_steps(0.0), start, 1)
     cdef cnp.ndarray rows = np.empty((steps + 1, layout.n))
     solver.one.endless = True
     for row in range(rows.shape[0]):

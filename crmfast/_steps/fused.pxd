@@ -168,12 +168,17 @@ cdef inline void leave(const void *context, Py_ssize_t j, vec *terms) noexcept n
                 a.answer[j * VW + i] = (<double *>&p)[i]
 
 
+cdef inline double most_steps(const Problem *problem) noexcept nogil:
+    """A shortcut takes no step beyond this number. After k steps it has made 2 k + 2 projections."""
+    return min(problem.max_iter, 0.5 * (problem.max_projections - 1.0), WINDOW - 1.0)
+
+
 cdef inline bint evaluate(const Problem *problem, const Space *s, Path *a, FusedState *state, bint chained,
                           bint wants_w) noexcept nogil:
     """Finish the evaluation whose sums are in state.sums. Return whether any lane goes on."""
     cdef double radius = radius_of(problem.sets[0]), offset = offset_of(problem.sets[1])
     cdef double inner = radius if problem.sets[0].kind == Kind.BALL else SMALL
-    cdef double most = min(problem.max_iter, WINDOW - 1.0)
+    cdef double most = most_steps(problem)
     cdef lane apart, tilt, t, u_norm, uv, bound, square, tolerance
     cdef mask doubt, live, far
     for c in range(COLUMNS):  # roots and quotients take long, so all columns start theirs before any is needed

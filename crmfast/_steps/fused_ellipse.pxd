@@ -6,8 +6,7 @@
 from libc.math cimport INFINITY
 
 from crmfast._core cimport (
-    COLINEAR, CONVERGED, WINDOW, Batch, CrmOptions, Problem, Projector, Step, is_noncolinear, normal_of, offset_of,
-    project
+    COLINEAR, CONVERGED, Batch, CrmOptions, Problem, Projector, Step, is_noncolinear, normal_of, offset_of, project
 )
 from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport (
@@ -15,7 +14,7 @@ from crmfast._simd.vector cimport (
     root, set_flag, unless, update, vec
 )
 from crmfast._steps.evaluate cimport normal_part_cancels, sum_cancels
-from crmfast._steps.fused cimport choose
+from crmfast._steps.fused cimport choose, most_steps
 
 ctypedef int (*Sure)(const Projector *, const Space *, const vec *, vec *, vec *, double *,
                      vec *) noexcept nogil  # a kernel that raises nothing
@@ -88,7 +87,7 @@ cdef inline mask evaluate(const Problem *problem, Block *b, Py_ssize_t c, bint c
     won = better & (residual <= problem.atol + problem.rtol * root(inner(p, p)))
     update(b.best, c, better, residual)
     set_flag(b.won, c, won | is_set(b.won, c))
-    return live & unless(won) & (get(b.steps, c) < <double>min(problem.max_iter, WINDOW - 1.0))
+    return live & unless(won) & (get(b.steps, c) <= most_steps(problem) - 1.0)
 
 
 cdef inline void circumcenter(const Problem *problem, Block *b, Py_ssize_t c) noexcept nogil:

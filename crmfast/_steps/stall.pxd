@@ -3,7 +3,7 @@
 from libc.math cimport fabs
 from libc.string cimport memcpy
 
-from crmfast._core cimport FAR, NEARER, SLOW, STALLED, Problem, Progress, Run
+from crmfast._core cimport FAR, MAX_ITER, NEARER, RUNNING, SLOW, STALLED, Problem, Progress, Run
 from crmfast._simd.vector cimport W, any_of, block_size, fill, position, sums, vec
 from crmfast._steps.run cimport noise_at
 
@@ -89,4 +89,6 @@ cdef inline int test_stall(Run *run, const double *due) except -1 nogil:
             keep_separate(run, NEARER, slow)
         for k in range(W):
             run.status[k] = <double>STALLED if slow[k] else run.status[k]
+            if due[k] and run.status[k] == RUNNING and progress.projections[k] >= problem.max_projections:
+                run.status[k] = MAX_ITER  # by the test's own projections
     return 0

@@ -4,6 +4,7 @@ from libc.string cimport memcpy
 
 cdef struct Limits:
     double atol, rtol, max_iter
+    double max_projections, deadline  # infinite if there is no such limit
 
 cpdef cnp.ndarray numbers(name, value)
 cdef cnp.ndarray checked(name, value, bint real=*, bint infinite=*, bint empty=*)

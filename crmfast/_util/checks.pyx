@@ -79,17 +79,20 @@ cdef cnp.ndarray convert(name, value):
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     kind = raw.dtype.kind
+    dtype = np.complex128 if kind == "c" else np.float64
+    if raw.dtype == dtype and raw.flags.c_contiguous and raw.flags.aligned:
+        return raw
+    if raw.size > 1 << 22 and kind in "biufcO":
+        from crmfast._util.memory import require
+        require(raw.size * (2 if kind == "c" else 1), f"{name}, of shape {raw.shape},", "use a larger machine")
     if kind == "O" and not any(entry is None or isinstance(entry, (str, bytes)) for entry in raw.flat):
         kind = "c" if any(isinstance(entry, (complex, np.complexfloating)) for entry in raw.flat) else "f"
     if kind not in "biufc":
         found = type(value).__name__ if raw.ndim == 0 else f"entries of type {raw.dtype}"
         raise TypeError(f"{name} must hold numbers, not {found}")
-    dtype = np.complex128 if kind == "c" else np.float64
-    if raw.dtype == dtype and raw.flags.c_contiguous and raw.flags.aligned:
-        return raw
     try:
         with np.errstate(over="ignore"):
-            return raw.astype(dtype, order="C")
+            return raw.astype(np.complex128 if kind == "c" else np.float64, order="C")
     except OverflowError:
         raise ValueError(f"{name} has a number too large for float64") from None
     except (TypeError, ValueError) as error:
@@ -252,7 +255,8 @@ cdef double count(name, value, int least) except -1:
 
 cdef Limits read_limits(atol, rtol, max_iter) except *:
     return Limits(
-        real_number("atol", atol, True, False), real_number("rtol", rtol, True, False), count("max_iter", max_iter, 0)
+        real_number("atol", atol, True, False), real_number("rtol", rtol, True, False), count("max_iter", max_iter, 0),
+        INFINITY, INFINITY
     )
 
 
@@ -260,3 +264,11 @@ def limits(atol, rtol, max_iter):
     """The three arguments that say when a run ends."""
     cdef Limits found = read_limits(atol, rtol, max_iter)
     return found.atol, found.rtol, int(found.max_iter)
+
+
+def budget(max_projections, time_limit=None):
+    """The projections and the seconds that a call may take. None is infinite."""
+    return (
+        INFINITY if max_projections is None else count("max_projections", max_projections, 0),
+        INFINITY if time_limit is None else real_number("time_limit", time_limit, True, False),
+    )

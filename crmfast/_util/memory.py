@@ -10,10 +10,12 @@ class TooLarge(MemoryError, ValueError):
 
 
 def _available() -> float:
-    """The least of the machine's memory, the container's limit and what is left of the process's."""
+    """The least of the machine's memory, and what is left of the container's limit and of the process's."""
     bounds: list[float] = [sys.maxsize]
     if sys.platform != "win32":
         import resource
+
+        from crmfast._util import cgroups
 
         page = os.sysconf("SC_PAGE_SIZE")
         bounds.append(page * os.sysconf("SC_PHYS_PAGES"))
@@ -23,8 +25,7 @@ def _available() -> float:
         for kind, spent in ((resource.RLIMIT_AS, used), (resource.RLIMIT_DATA, 0)):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 bounds.append(limit - spent)
-        with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as control:
-            bounds.append(int(control.read()))
+        bounds.append(cgroups.free_memory())
     return max(min(bounds), 0)
 
 

@@ -5,6 +5,7 @@ from itertools import islice, product
 
 import numpy as np
 
+from crmfast._util import budget
 from crmfast._util.layout import safe_norm
 from crmfast._util.sums import EPSILON
 from crmfast._util.types import Array, Vector
@@ -108,6 +109,7 @@ def search(tangents: Iterator[Tangent]) -> Tangent | None:
     """Where these steps solve the equations, if they do."""
     best = None
     for tangent in islice(tangents, STEPS):
+        budget.spend()
         if best is not None and not tangent.at.misfit < best.at.misfit:
             break
         if tangent.share <= NEAR:

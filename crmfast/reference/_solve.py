@@ -14,6 +14,7 @@ from crmfast._solve.direct import nearest_by
 from crmfast._solve.plan import Posed, plan
 from crmfast._solve.referee import Referee
 from crmfast._util import checks, memory
+from crmfast._util.budget import Budget
 from crmfast._util.extras import progress_bar
 from crmfast._util.layout import Layout
 from crmfast._util.sums import in_turn, norm
@@ -77,12 +78,15 @@ def solve(
     atol: float = 1e-10,
     rtol: float = 1e-13,
     max_iter: int = 10_000,
+    max_projections: int | None = None,
+    time_limit: float | None = None,
     history: bool = False,
     callback: Callable[[State], object] | None = None,
     progress: bool = False,
     threads: int | None = None,
 ) -> Result:
     """`crmfast.solve` in NumPy. A result as ``x0`` stands for its iterate, and it runs on one thread."""
+    budget = Budget(*checks.budget(max_projections, time_limit))
     start = checks.array("x0", x0.iterate if isinstance(x0, Result) else x0)
     sets = sets if isinstance(sets, Posed) else read_sets(sets)
     chosen = plan(sets, Layout.of(start), read_method(method))
@@ -95,6 +99,9 @@ def solve(
     posed = sets if isinstance(sets, Posed) else Posed(chosen, sets)
     referee = None if posed.sets is None else Referee(solve, posed, atol, rtol)
     showing = progress_bar(max_iter, "step") if checks.flag("progress", progress) else nullcontext()
+
+    def left() -> Budget:
+        return Budget(budget.projections - budget.spent - counted.projections, budget.seconds())
 
     with np.errstate(all="ignore"), showing as bar:
         for iterations in range(max_iter + 1):
@@ -116,6 +123,8 @@ def solve(
                 status = "nonfinite"
             elif on_orbit and seen.norm_bound > limit:
                 status = "diverged"
+            elif budget.spent + counted.projections >= budget.projections:
+                status = "max_projections"
             elif iterations >= max_iter:
                 status = "max_iter"
             elif iterations and iterations % 32 == 0:
@@ -129,17 +138,19 @@ def solve(
                 stop = callback(State(answer, point, shadows, float(best), iterations))
                 status = "stopped" if stop and status not in ("converged", "nonfinite", "settled") else status
             if status == "slow":
-                status = "stalled" if referee and referee.consult(layout.points(x.copy()), best) else ""
-            if status:
+                share = left()
+                status = "stalled" if referee and referee.consult(layout.points(x.copy()), best, share) else ""
+                budget.spent += share.spent
+            if status := status or left().limit_reached():
                 break
         answer, point = layout.points(x.copy()), layout.points(_point(seen))
         residual = best if status == "converged" or best == np.inf else vouched(counted, x, best, best_norm_bound)
     state = None if seen.kept is None else {"blocks": layout.points(seen.kept)}
     record = recorder.finish() if recorder else None
     result = Result(answer, residual, status, iterations, counted.projections, point, record, state)
-    if status in ("stalled", "max_iter") and best <= 2 * counted.noise(best_norm_bound):
+    if result.status in ("stalled", "max_iter") and best <= 2 * counted.noise(best_norm_bound):
         result._doubt = best_norm_bound
-    return result if referee is None else referee.settle(result, callback)
+    return result if referee is None else referee.settle(result, left(), callback)
 
 
 def nearest(sets: Sequence[Any], x0: ArrayLike, **options: Any) -> Result:
