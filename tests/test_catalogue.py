@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -10,8 +11,9 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
+from crmfast._util.layout import Layout
 from tests.cases.catalogue import CASES
-from tests.helpers import assert_all_paths_agree, run_code
+from tests.helpers import assert_all_paths_agree, assert_same_result, run_code
 
 LENGTHS = [1, 2, 7, 8, 9, 31, 32, 33, 129, 1023, 1024, 4097, 9001]
 
@@ -92,6 +94,43 @@ def test_compiled_sets_match_their_twins_at_every_length(n):
             assert_array_equal(shape.project(point), cf.reference.project(shape, point))
 
 
+@pytest.mark.parametrize("n", [511, 512, 4096, 4099, 9001])
+def test_a_run_keeps_its_bits_when_it_drops_entries_below_the_level(n):
+    """The twin drops none."""
+    for x in [*awkward(n), *(scale * draw((n,)) for scale in (0.1, 0.01, 0.001))]:
+        for shape in (cf.Simplex(), cf.Simplex(2.0**-300), cf.L1Ball(0.01, 1)):
+            arguments = [shape, cf.Box(-1, 1)], x
+            result = cf.solve(*arguments, method="map", max_iter=0)
+            assert_same_result(result, cf.reference.solve(*arguments, method="map", max_iter=0))
+            assert norm(shape.project(x) - result.x) < 1e-15
+
+
+@pytest.mark.parametrize("n", [5, 64, 1003])
+@pytest.mark.parametrize("shape", [cf.Simplex(), cf.L1Ball(0, 1), cf.Sparse(2), cf.Rank(1)], ids=repr)
+def test_a_set_that_has_projected_before_still_refuses_what_is_not_finite(shape, n):
+    x = draw((n, 1))
+    shape.project(x)
+    for at in (0, n // 2, n - 1):
+        for bad, word in ((np.nan, "NaN"), (np.inf, "infinite"), (-np.inf, "infinite")):
+            with pytest.raises(ValueError, match=rf"x\[{at}, 0\] is {word}"):
+                shape.project(np.where(np.arange(n)[:, None] == at, bad, x))
+
+
+def test_long_points_whose_sum_overflows_are_projected():
+    x = np.full(1024, 1e308)
+    assert_array_equal(cf.Simplex().project(x), np.full(1024, 1 / 1024))
+    assert_array_equal(cf.L1Ball(0, 1).project(-x), np.full(1024, -1 / 1024))
+
+
+@pytest.mark.parametrize("shape", [(3, 3, 3, 9), (5, 43), (17, 2, 8), (11, 19), (2, 3, 4)], ids=str)
+def test_one_hot_takes_the_first_largest_entry_over_any_axes(shape):
+    x = (2 * draw(shape)).round()
+    for axes in [axes for count in range(len(shape)) for axes in combinations(range(len(shape)), count + 1)]:
+        index = np.where(x == x.max(axes, keepdims=True), np.arange(x.size).reshape(shape), x.size)
+        for point in (x, x - 9j * x):
+            assert_array_equal(cf.OneHot(axes).project(point), index == index.min(axes, keepdims=True))
+
+
 @pytest.mark.parametrize("n", [1, 2, 16, 32])
 def test_lanes_break_ties_as_one_point_does(n):
     starts = draw((40, n)).round()
@@ -161,7 +200,16 @@ def test_a_failure_of_the_other_set_ends_the_run(case, bad):
 
 
 COMPILED_SHAPES = [(32,), (64,), (512,), (2048,), (2, 16), (8, 32), (64, 16), (1, 32, 1, 64), (2, 4, 4), (16, 2, 8)]
-OTHER_SHAPES = [(), (1,), (2,), (7,), (12,), (5, 7), (6, 1), (4, 6), (32, 2), (3, 4, 5)]
+COMPILED_SHAPES += [(15,), (75,), (1000,), (2025,), (100, 100), (45, 27), (28, 49), (32, 2)]
+COMPILED_SHAPES += [(500, 3), (3, 500), (3, 4, 5), (2, 2, 2, 2, 2, 6), (6, 10, 15), (3, 250, 2)]
+OTHER_SHAPES = [(), (1,), (2,), (7,), (6, 1), (11,), (13, 5), (4, 22), (3, 4, 11)]
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_compiled_transform_serves_lengths_with_small_factors(is_complex):
+    for shape in COMPILED_SHAPES + OTHER_SHAPES:
+        kernel = cf.FourierMagnitudes(np.ones(shape))._kernel(Layout(shape, is_complex))
+        assert kernel.kind.name == ("FOURIER" if shape in COMPILED_SHAPES else "PYTHON")
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -194,7 +242,7 @@ def test_rounding_from_a_large_unknown_mean_is_no_asymmetry():
 
 
 @pytest.mark.slow
-def test_compiled_transform_gives_the_same_bits_on_every_instruction_set():
+def test_compiled_projections_give_the_same_bits_on_every_instruction_set():
     code = f"""
         import hashlib, numpy as np, crmfast as cf
         rng = np.random.default_rng(0)
@@ -202,9 +250,13 @@ def test_compiled_transform_gives_the_same_bits_on_every_instruction_set():
             for x in rng.random(shape), rng.random(shape) + 1j * rng.random(shape):
                 measured = cf.FourierMagnitudes(np.ones(shape), rng.random(shape) < 0.5)
                 print(hashlib.sha256(measured.project(x)).hexdigest())
+        for n in 3, 9, 37, 101:
+            x = rng.standard_normal((n, n))
+            sets = cf.PSDCone(), cf.Simplex(), cf.L1Ball(0, 9), cf.OneHot(0), cf.OneHot(1)
+            print(hashlib.sha256(np.array([[s.project(x), s.reflect(x)] for s in sets])).hexdigest())
     """
     (printed,) = {run_code(code, CRMFAST_ISA=isa) for isa in cf.build_info()["isas"]}
-    assert len(set(printed.split())) == 2 * len(COMPILED_SHAPES)
+    assert len(set(printed.split())) == 2 * len(COMPILED_SHAPES) + 4
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY
 
 from crmfast._core cimport Projector
-from crmfast._simd.shuffle cimport fetch, vmax
+from crmfast._simd.shuffle cimport fetch, transpose, vmax
 from crmfast._simd.vector cimport COLUMNS, VW, Space, W, clear, deliver, if_less, position, splat, vec
 
 cdef enum:
@@ -32,9 +32,19 @@ cdef inline vec search_side_by_side(Choices choices, const double *x) noexcept n
     return leaders.label
 
 
-cdef inline vec search_apart(Choices choices, const double *x, const Py_ssize_t *starts) noexcept nogil:
+cdef inline vec search_apart(Choices choices, const double *x, const Py_ssize_t *starts,
+                             bint in_one_piece) noexcept nogil:
+    """The same for groups that start anywhere."""
     cdef Leaders leaders = Leaders(splat(-INFINITY), splat(0.0))
-    for c in range(choices.count):
+    cdef Py_ssize_t squares = choices.count // VW if in_one_piece else 0
+    cdef vec square[VW]
+    for j in range(squares):
+        for k in range(VW):
+            square[k] = (<const vec *>(x + starts[k]))[j]
+        transpose(square, square, 1)
+        for k in range(VW):
+            challenge(&leaders, square[k], splat(choices.labels[j * VW + k]))
+    for c in range(squares * VW, choices.count):
         challenge(&leaders, fetch(x + choices.offsets[c], starts), splat(choices.labels[c]))
     return leaders.label
 
@@ -58,10 +68,12 @@ cdef inline Py_ssize_t search_along(const double *x, Py_ssize_t count) noexcept 
 
 cdef inline int project_one_hot(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                                 vec *work) except -1 nogil:
-    """Arguments: the starts, which rise; their number; the offsets, which rise from 0; their number; their labels."""
+    """Arguments: the starts; their number; the offsets, which rise from 0; their number; their labels; and the length
+    of the runs in which the starts rise by 1."""
     cdef const Py_ssize_t *starts = self.arg[0].index
-    cdef Py_ssize_t groups = self.arg[1].count
+    cdef Py_ssize_t groups = self.arg[1].count, run = self.arg[5].count, start
     cdef Choices choices = Choices(self.arg[2].index, self.arg[4].array, self.arg[3].count)
+    cdef bint in_one_piece = choices.offsets[choices.count - 1] == choices.count - 1
     cdef const double *point = <const double *>x
     cdef double *out = <double *>d
     cdef Py_ssize_t some[VW]
@@ -73,17 +85,21 @@ cdef inline int project_one_hot(const Projector *self, const Space *s, const vec
                 found = search_side_by_side(choices, point + starts[g] * W + c * VW)
                 for k in range(VW):
                     out[(starts[g] + <Py_ssize_t>(<double *>&found)[k]) * W + c * VW + k] = 1.0
-    elif choices.count >= LONG and choices.offsets[choices.count - 1] == choices.count - 1:
+    elif in_one_piece and choices.count >= LONG:
         for g in range(groups):
             out[starts[g] + search_along(point + starts[g], choices.count)] = 1.0
+    elif run >= VW:
+        for r in range(groups // run):
+            for j in range((run + VW - 1) // VW):  # the last overlaps the one before
+                start = starts[r * run] + min(j * VW, run - VW)
+                found = search_side_by_side(choices, point + start)
+                for k in range(VW):
+                    out[start + k + <Py_ssize_t>(<double *>&found)[k]] = 1.0
     else:
-        for g in range((groups + VW - 1) // VW):
+        for j in range((groups + VW - 1) // VW):
             for k in range(VW):
-                some[k] = starts[min(g * VW + k, groups - 1)]
-            if (g + 1) * VW <= groups and some[VW - 1] - some[0] == VW - 1:
-                found = search_side_by_side(choices, point + some[0])
-            else:
-                found = search_apart(choices, point, some)
+                some[k] = starts[min(j * VW + k, groups - 1)]
+            found = search_apart(choices, point, some, in_one_piece)
             for k in range(VW):
                 out[some[k] + <Py_ssize_t>(<double *>&found)[k]] = 1.0
     deliver(s, x, p, d, length)

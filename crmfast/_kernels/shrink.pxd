@@ -101,21 +101,25 @@ cdef inline void open_values(Values *v, const double *values, Py_ssize_t n, vec 
         (<double *>v.tail)[i] = values[n // 8 * 8 + i] if i < n % 8 else -INFINITY
 
 
-cdef inline bint is_thin(const vec *groups, Py_ssize_t count, double floor) noexcept nogil:
+cdef inline int sample(const vec *groups, Py_ssize_t count, double floor) noexcept nogil:
     cdef int reaching = 0
     for i in range(SAMPLE):
         reaching += reaches(groups + i * ((count // SAMPLE - 1) | 1) * PARTS, floor)
-    return 2 * reaching < SAMPLE
+    return reaching
 
 
-cdef inline Py_ssize_t keep_groups(const vec *groups, Py_ssize_t count, double floor, vec *out) noexcept nogil:
+cdef inline Py_ssize_t keep_groups(const vec *groups, Py_ssize_t count, double floor, bint are_rare,
+                                   vec *out) noexcept nogil:
+    """Copy those that reach the floor. A branch pays only if they are rare."""
     cdef Py_ssize_t kept = 0
     cdef vec group[PARTS]
     for g in range(count):
         for part in range(PARTS):
             group[part] = groups[g * PARTS + part]
-            out[kept * PARTS + part] = group[part]
-        kept += reaches(group, floor)
+        if not are_rare or reaches(group, floor):
+            for part in range(PARTS):
+                out[kept * PARTS + part] = group[part]
+            kept += are_rare or reaches(group, floor)
     return kept
 
 
@@ -139,14 +143,18 @@ cdef inline void sift(const Values *v, const Level *level, double *out) noexcept
     cdef vec[PARTS] strands, folded  # only the latter leaves the registers
     cdef Counts counts = no_counts()
     cdef Py_ssize_t count, end, start, pairs, g
+    cdef int reaching
     cdef double part_sum, floor = level.high[0] + level.low[0]
     cdef const vec *groups
     out[0] = 0.0
     for chunk in range((v.n + CHUNK - 1) // CHUNK):
         count, start, end = v.counts[chunk], chunk * (CHUNK // VW), min(v.n - chunk * CHUNK, <Py_ssize_t>CHUNK)
         groups = v.groups + start if count == end // 8 else v.kept + start
-        if count >= 4 * SAMPLE and is_thin(groups, count, floor):
-            v.counts[chunk] = count = keep_groups(groups, count, floor, v.kept + start)
+        reaching = sample(groups, count, floor) if count >= 4 * SAMPLE else SAMPLE
+        if 2 * reaching < SAMPLE:
+            v.counts[chunk] = count = keep_groups(groups, count, floor, True, v.kept + start) if reaching < 2 else (
+                keep_groups(groups, count, floor, False, v.kept + start)
+            )
             groups = v.kept + start
         for part in range(PARTS):
             strands[part] = splat(0.0)
@@ -210,20 +218,21 @@ cdef inline Level level_by_maxima(const double *values, Py_ssize_t n, double tot
                                   bint *is_finite) noexcept nogil:
     """For one point. A block is 8 groups, and gives a group of maxima; the entries after the last are taken as well."""
     cdef Py_ssize_t blocks = n // 64, count = 8 * blocks + n % 64
-    cdef Counts counts = no_counts()
-    cdef double wanted = 1.0
-    cdef vec top, value
+    cdef double wanted = 1.0, checksum = 0.0
+    cdef vec top, value, block_sum, checksums = splat(0.0)
     for b in range(blocks):
         for part in range(PARTS):
-            top = splat(-INFINITY)
-            for g in range(8):
+            top = block_sum = (<const vec *>values)[8 * b * PARTS + part]
+            for g in range(1, 8):
                 value = (<const vec *>values)[(8 * b + g) * PARTS + part]
-                top, counts = vmax(value, top), count_less(counts, vabs(value), splat(INFINITY))
-            work[b * PARTS + part] = top
-    is_finite[0] = counted(counts) == 64 * blocks
+                top, block_sum = vmax(value, top), block_sum + value
+            work[b * PARTS + part], checksums = top, checksums + block_sum
+    for k in range(VW):
+        checksum += (<double *>&checksums)[k]
     for i in range(n % 64):
         (<double *>work)[8 * blocks + i] = values[64 * blocks + i]
-        is_finite[0] &= fabs(values[64 * blocks + i]) < INFINITY
+        checksum += values[64 * blocks + i]
+    is_finite[0] = fabs(checksum) < INFINITY
     cdef Level level = level_for(work, count, total, &wanted, work + padded(count) // VW)
     climb(values, n, total, &wanted, work, &level)
     return level

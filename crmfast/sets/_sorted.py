@@ -1,5 +1,6 @@
 """Sets whose projections single out the largest entries."""
 
+import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -209,5 +210,6 @@ class OneHot(Set):
         places = np.arange(0, layout.n, 1 + layout.is_complex).reshape(layout.shape)
         starts = places[tuple([0 if axis in axes else slice(None) for axis in range(ndim)])].ravel()
         offsets = places[tuple([slice(None) if axis in axes else 0 for axis in range(ndim)])].ravel()
-        arguments = starts, len(starts), offsets, len(offsets), offsets.astype(float)
+        run = 1 if layout.is_complex else math.prod(layout.shape[axes[-1] + 1 :])
+        arguments = starts, len(starts), offsets, len(offsets), offsets.astype(float), run
         return Kernel(Kind.ONE_HOT, project_one_hot, layout, *arguments, exact=True)
