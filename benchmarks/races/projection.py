@@ -1,4 +1,4 @@
-"""The nearest point of linear sets. The times include making the sets, and every answer must be optimal to 1e-8."""
+"""The nearest point of one set, and of linear sets, whose making is timed. Every answer must be optimal to 1e-8."""
 
 from __future__ import annotations
 
@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 import crmfast as cf
-from benchmarks.races import Entrants, Race, Unavailable
+from benchmarks.races import Entrants, Race
+from benchmarks.races.backend import peer
 
 COUNT = 8  # problems in a race
 ACCURACY = 1e-8
+RANK = 10
+Projection = Callable[[np.ndarray], np.ndarray]
 
 
 @cache
@@ -49,11 +52,7 @@ def on_each(size: tuple[int, ...], project: Callable[..., np.ndarray]) -> Callab
 
 
 def against_daqp(size: tuple[int, ...]) -> Entrants:
-    try:
-        import daqp
-    except ImportError:
-        raise Unavailable("needs daqp") from None
-    identity = np.eye(size[1])
+    daqp, identity = peer("daqp"), np.eye(size[1])
     theirs = on_each(size, lambda matrix, upper, x0: daqp.solve(identity, -x0, matrix, upper, primal_tol=1e-10)[0])
     return {"crmfast": on_each(size, ours), "DAQP": theirs}
 
@@ -76,11 +75,7 @@ def hildreth(values: np.ndarray, columns: np.ndarray, upper: np.ndarray, x0: np.
 
 
 def against_numba(size: tuple[int, ...]) -> Entrants:
-    try:
-        import numba
-    except ImportError:
-        raise Unavailable("needs numba") from None
-    compiled = numba.njit(fastmath=True)(hildreth)
+    compiled = peer("numba").njit(fastmath=True)(hildreth)
     theirs = on_each(size, lambda matrix, *rest: compiled(matrix.data, matrix.indices.view(np.uint32), *rest))
     return {"crmfast": on_each(size, ours), "Numba": theirs}
 
@@ -108,10 +103,100 @@ def polytope_race(entrants: Callable[..., Entrants], rival: str, goal: float, *s
     return Race(title, partial(entrants, size), partial(is_optimal, size), {rival: 1.0}, {rival: goal}, COUNT)
 
 
+def michelot(x: np.ndarray) -> np.ndarray:
+    level, before = -1e300, -1
+    while True:
+        excess, count = -1.0, 0
+        for i in range(len(x)):
+            excess += x[i] if x[i] > level else 0.0
+            count += x[i] > level
+        if 0 <= before <= count:
+            return np.maximum(x - level, 0.0)
+        level, before = excess / count, count
+
+
+def by_sorting(x: np.ndarray) -> np.ndarray:
+    return np.maximum(x - np.max((np.sort(x)[::-1].cumsum() - 1) / np.arange(1, len(x) + 1)), 0)
+
+
+def positive_part(x: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(x)
+    factor = vectors * np.sqrt(np.maximum(values, 0.0))
+    return factor @ factor.T
+
+
+def by_svd(x: np.ndarray) -> np.ndarray:
+    left, values, right = np.linalg.svd(x)
+    return left[:, :RANK] @ (values[:RANK, None] * right[:RANK])
+
+
+def by_svds(x: np.ndarray) -> np.ndarray:
+    left, values, right = peer("scipy.sparse.linalg").svds(x, RANK)
+    return left @ (values[:, None] * right)
+
+
+def jitted(function: Projection) -> Projection:
+    peer("scipy")  # for its LAPACK
+    return peer("numba").njit(fastmath=True, error_model="numpy")(function)
+
+
+def vectors(rng: np.random.Generator) -> np.ndarray:
+    """From 3 to 1,800 of their entries stay positive."""
+    return rng.standard_normal((4, 10_000)) * 0.1 ** np.arange(4)[:, None]
+
+
+def symmetric(n: int, rng: np.random.Generator) -> np.ndarray:
+    halves = rng.standard_normal((COUNT, n, n))
+    return halves + halves.transpose(0, 2, 1)
+
+
+def noisy(signal: float, rng: np.random.Generator) -> np.ndarray:
+    left, right = rng.standard_normal((2, 500, RANK))
+    return signal * left @ right.T + rng.standard_normal((1, 500, 500))
+
+
+def set_race(
+    title: str,
+    make: Callable[[], cf.Set],
+    draw: Callable[[np.random.Generator], np.ndarray],
+    exact: Projection,
+    rival: str,
+    make_rival: Callable[[], Projection],
+    goal: float,
+    units: int = 1,
+) -> Race:
+    points = cache(lambda: list(draw(np.random.default_rng(0))))
+
+    def entrants() -> Entrants:
+        projections = {"crmfast": make().project, rival: make_rival()}
+        return {name: lambda project=project: [*map(project, points())] for name, project in projections.items()}
+
+    def is_right(answers: list[np.ndarray]) -> bool:
+        return all(np.abs(p - exact(x)).max() < ACCURACY for p, x in zip(answers, points(), strict=True))
+
+    return Race(f"projection on {title}", entrants, is_right, {rival: goal / 2}, {rival: goal}, units)
+
+
 RACES = [
+    set_race("the simplex, n = 10,000", cf.Simplex, vectors, by_sorting, "Numba", partial(jitted, michelot), 1.2, 4),
+    *(
+        set_race(
+            f"the semidefinite cone, {n} × {n}", cf.PSDCone, partial(symmetric, n), positive_part,
+            "Numba with LAPACK", partial(jitted, positive_part), 1.5, COUNT,
+        )
+        for n in (3, 30)
+    ),
+    set_race(
+        f"rank {RANK}, 500 × 500 with a little noise", partial(cf.Rank, RANK), partial(noisy, 10), by_svd,
+        "SciPy's svds", lambda: peer("scipy") and by_svds, 0.8,
+    ),
+    set_race(
+        f"rank {RANK}, 500 × 500 of pure noise", partial(cf.Rank, RANK), partial(noisy, 0), by_svd,
+        "NumPy's svd", lambda: by_svd, 1.0,
+    ),
     polytope_race(against_daqp, "DAQP", 1.5, 20, 5),
     polytope_race(against_daqp, "DAQP", 1.3, 200, 50),
     polytope_race(against_numba, "Numba", 1.2, 1000, 500, 5),
     Race("projection on a sparse cube, n = 1200", cubes, lambda error: error < ACCURACY, floors={"n = 15,000": 1.0}),
     Race("projection with a redundant halfspace", redundant, lambda r: r.converged, floors={"without it": 0.5}),
-]
+]  # fmt: skip
