@@ -130,9 +130,14 @@ def by_svd(x: np.ndarray) -> np.ndarray:
     return left[:, :RANK] @ (values[:RANK, None] * right[:RANK])
 
 
-def by_svds(x: np.ndarray) -> np.ndarray:
-    left, values, right = peer("scipy.sparse.linalg").svds(x, RANK)
-    return left @ (values[:, None] * right)
+def arpack() -> Projection:
+    svds = peer("scipy.sparse.linalg").svds
+
+    def project(x: np.ndarray) -> np.ndarray:
+        left, values, right = svds(x, RANK)
+        return left @ (values[:, None] * right)
+
+    return project
 
 
 def jitted(function: Projection) -> Projection:
@@ -141,7 +146,7 @@ def jitted(function: Projection) -> Projection:
 
 
 def vectors(rng: np.random.Generator) -> np.ndarray:
-    """From 3 to 1,800 of their entries stay positive."""
+    """From a few of their entries to a fifth stay positive."""
     return rng.standard_normal((4, 10_000)) * 0.1 ** np.arange(4)[:, None]
 
 
@@ -188,7 +193,7 @@ RACES = [
     ),
     set_race(
         f"rank {RANK}, 500 × 500 with a little noise", partial(cf.Rank, RANK), partial(noisy, 10), by_svd,
-        "SciPy's svds", lambda: peer("scipy") and by_svds, 0.8,
+        "SciPy's svds", arpack, 0.8,
     ),
     set_race(
         f"rank {RANK}, 500 × 500 of pure noise", partial(cf.Rank, RANK), partial(noisy, 0), by_svd,
