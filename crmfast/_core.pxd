@@ -64,12 +64,24 @@ cdef struct Projector:  # a set; `Kernel` fills this in from Python
     double cost, condition, size
     bint convex, affine, inexact, lanes, thread_splittable, calls_python
 
+# On the simplest sets a projection is a sum, and then a formula for each entry. A step can apply that on its way
+# through the point, and so save a pass over memory.
+cdef enum Form:
+    STORED  # there is none: the kernel writes p and d
+    RADIAL, SHIFTED  # from a sphere's center; along a normal
+    CLIPPED, ONE_ROW  # a box, and an affine set of one equation. Their lengths are left to the pass.
+
+cdef struct Formula:
+    const double *vector  # the center, the normal or the lower bounds
+    const double *upper
+    double[W] stretch, ratio, scale, inside
+
 cdef struct Problem:
     const Projector **sets
     Py_ssize_t count, n, work
     double members  # the sets, counting each member of a family
     bint pair  # two ordinary sets; otherwise the method runs in the product space
-    bint convex  # all sets are
+    bint convex, surfaces  # all sets are; see `is_surface` in _steps/run.pxd
     StepKind step_kind
     const void *options  # the step's own struct
     double atol, rtol, max_iter, max_projections
@@ -94,7 +106,7 @@ cdef struct Step:  # a `StepSetup` fills this in; it starts as zeros with blocks
     # Each of these may be NULL.
     int (*test_separation)(Run *run, double reach, double *along) except -1 nogil
     int (*project_inexact)(Run *run, const Projector *shape, vec *p, vec *d, double *length) except -1 nogil
-    void (*onto_b_after_a)(Run *run, const vec *x, const vec *y, double times) noexcept nogil
+    void (*shift_to_b)(Run *run, const vec *x, double times, Formula *f) noexcept nogil
     Shortcut shortcut
 
 cdef struct Progress:  # the loop's numbers that last from step to step; a new run has zeros and best = inf
@@ -172,7 +184,9 @@ cdef struct Core:  # all that one build of _core.pyx offers
 
 cdef int project(const Projector *shape, const Space *s, const vec *x, vec *p, vec *d, double *length,
                  vec *work) except -1 nogil
-cdef void reflect(const Space *s, const vec *x, const vec *u, vec *out) noexcept nogil
+cdef int lead(Run *run, bint flipped, const vec *x, vec *p, vec *reflection) except -1 nogil
+cdef int follow(Run *run, bint flipped, const vec *x, double times, const vec *y, vec *q,
+                double *products) except -1 nogil
 cdef int reflect_pair(Run *run, const vec *x) except -1 nogil
 cdef int project_pair(Run *run, const vec *x) except -1 nogil
 cdef mask is_noncolinear(lane u_norm, lane v_norm, lane noise, lane ww, lane vv, double eps) noexcept nogil

@@ -16,16 +16,16 @@ from crmfast._kernels cimport (
 )
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.vector cimport (
-    COLUMNS, EPSILON, Space, W, add, any_of, bits_of, block_size, clear, copy_where, deliver, distance_shared, dot,
-    dot_shared, each, entry, first, get, inverse_power, is_set, lane, last, mask, moderate, modulus, norm, pick, put,
-    root, set_flag, spread, sums, unless, update, vec, where
+    COLUMNS, EPSILON, Space, W, add, any_of, arrive, bits_of, block_size, clear, copy, copy_where, deliver,
+    distance_shared, dot, dot_shared, each, entry, first, flattened, get, inverse_power, is_set, lane, last, mask,
+    moderate, modulus, norm, pick, put, root, set_flag, spread, sums, take_roots, unless, update, vec, where
 )
 from crmfast._steps cimport (
-    auto, auto_by_rows, dr_by_rows, dykstra, fused, fused_ellipse, least_squares, lt, paca, sequential, witness
+    auto_by_rows, auto_sweeps, dr_by_rows, dykstra, fused, fused_ellipse, least_squares, lt, paca, sequential, witness
 )
 from crmfast._steps.evaluate cimport (
     add_blocks, count_projections, evaluate_all, evaluate_in_turn, find_norm_bound, find_step, free_p, go_to_q,
-    normal_part_cancels, onto_a, onto_b, onto_b_after_a, relate, test_separation, widen_gap
+    normal_part_cancels, onto_b, relate, test_separation, widen_gap
 )
 from crmfast._steps.lanes cimport open_lanes, refill, retire
 from crmfast._steps.stall cimport evaluate_again, test_stall
@@ -37,6 +37,14 @@ ctypedef struct Rows:
     const vec *x
     const double *rows
     Py_ssize_t stride
+
+ctypedef struct Pass:  # over the point, after `prepare`
+    Form form
+    const Formula *formula
+    const vec *x
+    vec *p
+    vec *d
+    vec *other  # the reflection that is written, or the displacement to the other set
 
 ctypedef struct NormalArgs:
     const Run *run
@@ -55,77 +63,81 @@ cdef int project(const Projector *shape, const Space *s, const vec *x, vec *p, v
     return table.kernels[<int>shape.kind](shape, s, x, p, d, length, work)
 
 
-cdef inline void radial(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
-                        bint solid) noexcept nogil:
-    """P x = center + radius (x - center) / |x - center|."""
-    cdef const double *center = center_of(self)
+cdef inline bint prepare_radial(const Projector *self, const Space *s, const vec *x, Formula *f, double *length,
+                                double *centered) noexcept nogil:
+    """P x = center + radius (x - center) / |x - center|. Return whether that fails, at a sphere's center."""
     cdef double radius = radius_of(self)
-    cdef double[W] apart, scale, ratio, stretch, inside
-    cdef vec e, point
-    distance_shared(s, x, center, apart)
+    cdef bint solid = self.kind == Kind.BALL
+    cdef double apart[W]
+    f.vector = center_of(self)
+    distance_shared(s, x, f.vector, apart)
     for k in range(W):
-        scale[k] = 1.0 if moderate(apart[k]) & moderate(radius) else inverse_power(apart[k])
-        inside[k] = 1.0 if solid & (apart[k] <= radius) else 0.0
-        length[k] = 0.0 if inside[k] else fabs(radius - apart[k])
-        scaled = scale[k] * apart[k] if apart[k] != 0.0 else 1.0
-        ratio[k] = radius / scaled
-        stretch[k] = 0.0 if inside[k] else (radius - apart[k]) / scaled
-    for j in range(first(s), last(s)):
-        point = x[j]
-        e = each(scale, j) * (point - entry(center, j))
-        d[j] = each(stretch, j) * e
-        e = entry(center, j) + each(ratio, j) * e
-        p[j] = where(inside, j, point, e) if solid else e
-    if not solid and s.lo == 0 < s.hi:
-        for k in range(W):
-            if apart[k] == 0.0:  # from the center, go along the first axis
-                (<double *>p)[k] = center[0] + radius
-                (<double *>d)[k] = radius
+        f.scale[k] = 1.0 if moderate(apart[k]) & moderate(radius) else inverse_power(apart[k])
+        f.inside[k] = 1.0 if solid & (apart[k] <= radius) else 0.0
+        length[k] = 0.0 if f.inside[k] else fabs(radius - apart[k])
+        scaled = f.scale[k] * apart[k] if apart[k] != 0.0 else 1.0
+        f.ratio[k] = radius / scaled
+        f.stretch[k] = 0.0 if f.inside[k] else (radius - apart[k]) / scaled
+        centered[k] = 1.0 - f.inside[k] if apart[k] == 0.0 else 0.0
+    return any_of(centered)
 
 
-cdef int project_sphere(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
-                        vec *work) except -1 nogil:
-    radial(self, s, x, p, d, length, False)
-    return 0
-
-
-cdef int project_ball(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
-                      vec *work) except -1 nogil:
-    radial(self, s, x, p, d, length, True)
-    return 0
-
-
-cdef inline void shift(const Space *s, const double *normal, const vec *x, vec *p, vec *d,
-                       const double *length) noexcept nogil:
-    cdef vec step
-    for j in range(first(s), last(s)):
-        step = each(length, j) * entry(normal, j)
-        d[j] = step
-        p[j] = x[j] + step
-
-
-cdef int project_hyperplane(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
-                            vec *work) except -1 nogil:
+cdef inline void prepare_flat(const Projector *self, const Space *s, const vec *x, Formula *f,
+                              double *length) noexcept nogil:
     """P x = x + (offset - normal · x) normal, for a unit normal."""
-    cdef double t[W]
-    dot_shared(s, x, normal_of(self), t)
+    cdef bint solid = self.kind == Kind.HALFSPACE
+    cdef double height[W]
+    f.vector = normal_of(self)
+    dot_shared(s, x, f.vector, height)
     for k in range(W):
-        t[k] = offset_of(self) - t[k]
-    shift(s, normal_of(self), x, p, d, t)
-    for k in range(W):
-        length[k] = fabs(t[k])
+        f.stretch[k] = 0.0 if solid & (height[k] <= offset_of(self)) else offset_of(self) - height[k]
+        length[k] = fabs(f.stretch[k])
+
+
+cdef inline vec apply_formula(Form form, const Formula *f, Py_ssize_t j, vec x, vec *p) noexcept nogil:
+    """Return vector j of the displacement, and write that of the projection unless p is NULL."""
+    cdef vec d
+    if form == RADIAL:
+        d = each(f.scale, j) * (x - entry(f.vector, j))
+        if p != NULL:
+            p[j] = where(f.inside, j, x, entry(f.vector, j) + each(f.ratio, j) * d)
+        return each(f.stretch, j) * d
+    if form == CLIPPED:
+        d = box.clip(f, j, x)
+        if p != NULL:
+            p[j] = d
+        return d - x
+    d = each(f.stretch, j) * entry(f.vector, j)
+    if form == ONE_ROW:
+        d = 0.0 + d  # as in `combine`
+    if p != NULL:
+        p[j] = x + d
+    return d
+
+
+cdef int project_radial(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                        vec *work) except -1 nogil:
+    """A sphere or a ball."""
+    cdef Formula f
+    cdef double centered[W]
+    cdef bint at_center = prepare_radial(self, s, x, &f, length, centered)
+    for j in range(first(s), last(s)):
+        d[j] = apply_formula(RADIAL, &f, j, x[j], p)
+    if at_center and s.lo == 0 < s.hi:
+        for k in range(W):
+            if centered[k]:  # go along the first axis
+                (<double *>p)[k] = f.vector[0] + radius_of(self)
+                (<double *>d)[k] = radius_of(self)
     return 0
 
 
-cdef int project_halfspace(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
-                           vec *work) except -1 nogil:
-    cdef double t[W]
-    dot_shared(s, x, normal_of(self), t)
-    for k in range(W):
-        t[k] = 0.0 if t[k] <= offset_of(self) else offset_of(self) - t[k]
-    shift(s, normal_of(self), x, p, d, t)
-    for k in range(W):
-        length[k] = 0.0 - t[k]
+cdef int project_flat(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                      vec *work) except -1 nogil:
+    """A hyperplane or a halfspace."""
+    cdef Formula f
+    prepare_flat(self, s, x, &f, length)
+    for j in range(first(s), last(s)):
+        d[j] = apply_formula(SHIFTED, &f, j, x[j], p)
     return 0
 
 
@@ -180,27 +192,159 @@ cdef int project_affine(const Projector *self, const Space *s, const vec *x, vec
                         vec *work) except -1 nogil:
     """Arguments: orthonormal rows across the set, their number, and their products with any of its points."""
     combine(s, self.arg[0].array, self.arg[1].count, self.arg[2].array, x, d)
-    for j in range(first(s), last(s)):
-        p[j] = x[j] + d[j]
-    norm(s, d, length)
+    arrive(s, x, p, d, length)
     return 0
+
+
+cdef inline bint has_formula(const Projector *shape) noexcept nogil:
+    if shape.kind == Kind.AFFINE:
+        return shape.arg[1].count == 1
+    return shape.kind in (Kind.SPHERE, Kind.BALL, Kind.HYPERPLANE, Kind.HALFSPACE, Kind.BOX)
+
+
+cdef flattened prepare(const Projector *shape, const Space *s, const vec *x, Formula *f, double *length,
+                       Form *form) noexcept nogil:
+    """Take the sum that the set's formula needs, if it has one."""
+    cdef double found[W]
+    form[0] = STORED
+    if shape.kind == Kind.SPHERE or shape.kind == Kind.BALL:
+        form[0] = STORED if prepare_radial(shape, s, x, f, length, found) else RADIAL
+    elif shape.kind == Kind.HYPERPLANE or shape.kind == Kind.HALFSPACE:
+        prepare_flat(shape, s, x, f, length)
+        form[0] = SHIFTED
+    elif shape.kind == Kind.BOX:
+        box.read_bounds(shape, f)
+        form[0] = CLIPPED
+    elif has_formula(shape):
+        f.vector, form[0] = shape.arg[0].array, ONE_ROW
+        dot_shared(s, x, f.vector, found)
+        for k in range(W):
+            f.stretch[k] = shape.arg[2].array[0] - found[k]
 
 
 # Reflections. With u = P_A x - x and v = P_B R_A x - R_A x, R_A x = x + 2u and R_B R_A x = x + 2u + 2v.
 
-cdef void reflect(const Space *s, const vec *x, const vec *u, vec *out) noexcept nogil:
-    """R x = 2 P x - x, from the displacement u = P x - x."""
-    add(s, x, 2.0, u, out)
+cdef inline vec displace(const Pass *a, Py_ssize_t j) noexcept nogil:
+    if a.form == STORED:
+        return a.d[j]
+    cdef vec d = apply_formula(a.form, a.formula, j, a.x[j], a.p)
+    a.d[j] = d
+    return d
+
+
+cdef inline void reflecting(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    """R x = 2 P x - x, from the displacement d = P x - x."""
+    cdef const Pass *a = <const Pass *>context
+    cdef vec x = a.x[j], d = displace(a, j)
+    if a.other != NULL:
+        a.other[j] = x + 2.0 * d
+    terms[0] = x * x
+    terms[1] = d * d
+
+
+cdef inline void relating(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Pass *a = <const Pass *>context
+    cdef vec other = a.other[j], d = displace(a, j)
+    terms[0] = other * d
+    terms[1] = (other + d) * (other + d)
+    terms[2] = d * d
+
+
+cdef inline void pass_as(Form form, const Space *s, const Pass *given, bint relates, double *found,
+                         double *length) noexcept nogil:
+    cdef bint measures = form == CLIPPED or form == ONE_ROW
+    cdef Pass a = given[0]
+    cdef Formula own
+    a.form = form
+    if W == 1 and form != STORED:  # no store can then touch its numbers, so they stay in registers
+        own = given.formula[0]
+        a.formula = &own
+    if relates:
+        sums(s, relating, &a, 2 + measures, found)
+    else:
+        sums(s, reflecting, &a, 1 + measures, found)
+    if measures:
+        for k in range(W):
+            length[k] = found[(1 + relates) * W + k]
+
+
+cdef inline void take_pass(const Space *s, const Pass *a, bint relates, double *found, double *length) noexcept nogil:
+    """Take the sums, and the displacement's length if that is left to do. It is compiled once for each form."""
+    if a.form == STORED:
+        pass_as(STORED, s, a, relates, found, length)
+    elif a.form == RADIAL:
+        pass_as(RADIAL, s, a, relates, found, length)
+    elif a.form == SHIFTED:
+        pass_as(SHIFTED, s, a, relates, found, length)
+    else:
+        if a.form == CLIPPED:
+            pass_as(CLIPPED, s, a, relates, found, length)
+        else:
+            pass_as(ONE_ROW, s, a, relates, found, length)
+        take_roots(s, a.d, NULL, NULL, length)
+
+
+cdef flattened reflect(const Space *s, const Pass *a, double *size, double *length) noexcept nogil:
+    cdef double found[2 * W]
+    take_pass(s, a, False, found, length)
+    for k in range(W):
+        size[k] = found[k]
+    take_roots(s, a.x, NULL, NULL, size)
+
+
+cdef flattened take_products(const Space *s, const Pass *a, double *products, double *length) noexcept nogil:
+    take_pass(s, a, True, products, length)
+
+
+cdef int lead(Run *run, bint flipped, const vec *x, vec *p, vec *reflection) except -1 nogil:
+    """Project x on A, or if `flipped` on B. Write the reflection unless that is NULL, and make |x| the norm bound."""
+    cdef const Projector *shape = run.problem.sets[flipped]
+    cdef double *length = &run.v_norm[0] if flipped else &run.u_norm[0]
+    cdef Formula f
+    cdef vec *d = run.v if flipped else run.u
+    cdef Pass a = Pass(STORED, &f, x, p, d, reflection)
+    prepare(shape, &run.space, x, &f, length, &a.form)
+    if a.form == STORED:
+        project(shape, &run.space, x, p, a.d, length, run.work)
+    reflect(&run.space, &a, run.norm_bound, length)
+    return 0
+
+
+cdef int follow(Run *run, bint flipped, const vec *x, double times, const vec *y, vec *q,
+                double *products) except -1 nogil:
+    """After `lead`, project y = x + times * u on the other set. On a probe's lane, y is one u short of that.
+
+    y may lie in v, and q is NULL if it is not wanted. `products` has 3 W entries, and gets u · v and |u + v|².
+    """
+    cdef const Projector *shape = run.problem.sets[1 - flipped]
+    cdef double *length = &run.u_norm[0] if flipped else &run.v_norm[0]
+    cdef Formula f
+    cdef Pass a = Pass(SHIFTED, &f, y, q, run.v, run.u)
+    if flipped:
+        a.d, a.other = run.u, run.v
+    run.has_tilt = run.step.shift_to_b != NULL
+    if run.has_tilt:
+        run.step.shift_to_b(run, x, times, &f)
+    else:
+        prepare(shape, &run.space, y, &f, length, &a.form)
+    if a.form == STORED:
+        if y == a.d:
+            copy(&run.space, y, run.q)
+            y = run.q
+        project(shape, &run.space, y, run.q if q == NULL else q, a.d, length, run.work)
+    take_products(&run.space, &a, products, length)
+    return 0
 
 
 cdef int reflect_pair(Run *run, const vec *x) except -1 nogil:
-    """Reflect x in A, and project the reflection on B."""
+    """Reflect x in A, and project the reflection on B. That projection is in q only if the shadows are watched."""
+    cdef vec *reflection = run.v if has_formula(run.problem.sets[1]) else run.q
+    cdef double products[3 * W]
     free_p(run)
-    onto_a(run, x, run.p)
-    reflect(&run.space, x, run.u, run.q)
-    onto_b_after_a(run, x, run.q, 2.0)
-    find_norm_bound(run, x)
-    relate(run)
+    lead(run, False, x, run.p, reflection)
+    follow(run, False, x, 2.0, reflection, NULL if run.shadows == NULL else run.q, products)
+    find_norm_bound(run)
+    relate(run, products)
     for k in range(W):
         run.gap[k] = sqrt(run.step_square[k]) / run.scale[k]
     widen_gap(run)
@@ -210,10 +354,11 @@ cdef int reflect_pair(Run *run, const vec *x) except -1 nogil:
 
 cdef int project_pair(Run *run, const vec *x) except -1 nogil:
     """Project x on A, and the projection on B."""
+    cdef double products[3 * W]
     free_p(run)
-    onto_a(run, x, run.p)
-    onto_b_after_a(run, x, run.p, 1.0)
-    find_norm_bound(run, x)
+    lead(run, False, x, run.p, NULL)
+    follow(run, False, x, 1.0, run.p, run.q, products)
+    find_norm_bound(run)
     for k in range(W):
         run.gap[k] = run.v_norm[k]
     widen_gap(run)
@@ -490,10 +635,10 @@ cdef inline void method(StepKind kind, StepSetup setup, size_t options_size, bin
 
 cdef void fill_table() noexcept:
     """What stands under `W == 1` is left out of the builds for lanes."""
-    kernel(Kind.SPHERE, project_sphere)
-    kernel(Kind.BALL, project_ball)
-    kernel(Kind.HYPERPLANE, project_hyperplane)
-    kernel(Kind.HALFSPACE, project_halfspace)
+    kernel(Kind.SPHERE, project_radial)
+    kernel(Kind.BALL, project_radial)
+    kernel(Kind.HYPERPLANE, project_flat)
+    kernel(Kind.HALFSPACE, project_flat)
     kernel(Kind.SUBSPACE, project_subspace)
     kernel(Kind.AFFINE, project_affine)
     kernel(Kind.BOX, box.project_box)
@@ -539,7 +684,7 @@ cdef void fill_table() noexcept:
     method(StepKind.DR, set_up_dr, sizeof(DrOptions), False)
     method(StepKind.MAP, set_up_map, 0, False)
     method(StepKind.SIMULTANEOUS, set_up_simultaneous, 0, False)
-    method(StepKind.AUTO, auto.set_up_auto, 0, True)
+    method(StepKind.AUTO, auto_sweeps.set_up_auto, 0, True)
     method(StepKind.AUTO_BY_ROWS, auto_by_rows.set_up_auto, sizeof(auto_by_rows.Options), True)
     method(StepKind.LT, lt.set_up_lt, sizeof(lt.Options), False)
     method(StepKind.CYCLIC, sequential.set_up_cyclic, 0, False)

@@ -15,7 +15,8 @@ class Auto(Method):
 
     A Douglas-Rachford orbit runs untouched from the start. Beside it, probes of CRM steps get more turns for as long
     as they make progress. The probe is chosen by what is known of the sets: which are affine, and which convex. On
-    three or more sets that are not all convex, it steps onto all their tangent planes at once.
+    three or more smooth sets it steps onto all their tangent planes at once. On convex sets it first tries a few
+    over-relaxed sweeps of projections.
     """
 
     _step_kind = StepKind.AUTO

@@ -14,6 +14,7 @@ import pytest
 
 import crmfast as cf
 from crmfast._runtime import isa
+from crmfast.methods import read_method
 
 ROOT = Path(__file__).resolve().parent.parent
 CORE_METHODS = [cf.Auto(), cf.CRM(), cf.CRM(project_first=True), cf.DR(), cf.DR(0.5), cf.MAP(), cf.Simultaneous()]
@@ -43,16 +44,25 @@ def core_table(lanes):
 
 
 @contextmanager
-def kernel_calls(kind, lanes):
-    """A list that gains an entry whenever the compiled kernel of this kind is called."""
-    table, calls, signature = core_table(lanes), [], ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 7)
-    original = table[kind]
-    spy = signature(lambda *arguments: calls.append(kind) or signature(original)(*arguments))
-    table[kind] = ctypes.cast(spy, ctypes.c_void_p).value
+def evaluations(method, lanes):
+    """A list that gains an entry whenever the general loop evaluates by this method. Use sets of its own."""
+    # The struct `Core` has three words for each step from its 70th on, and a `Step` begins with `evaluate`.
+    slot = ctypes.c_void_p.from_address(isa.load_core(lanes) + 8 * (69 + 3 * read_method(method)._step_kind))
+    stage = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
+    setup = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.POINTER(ctypes.c_void_p))
+    original, calls, spies = slot.value, [], []
+
+    @setup
+    def set_up(problem, step):
+        setup(original)(problem, step)
+        spies.append(stage(lambda run, evaluate=step[0]: calls.append(run) or stage(evaluate)(run)))
+        step[0] = ctypes.cast(spies[-1], ctypes.c_void_p).value
+
+    slot.value = ctypes.cast(set_up, ctypes.c_void_p).value
     try:
         yield calls
     finally:
-        table[kind] = original
+        slot.value = original
 
 
 def load(name):

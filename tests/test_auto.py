@@ -6,10 +6,10 @@ from numpy.linalg import norm
 
 import crmfast as cf
 from tests.families import FAMILIES, draw, measure
-from tests.helpers import assert_all_paths_agree
+from tests.helpers import assert_all_paths_agree, assert_same_result
 
 # The median projections that the design of Auto reaches on each family.
-PROJECTIONS = dict(zip(FAMILIES, [12, 12, 21, 11, 10, 18, 49, 34, 10, 1170, 27, 148, 262], strict=True))
+PROJECTIONS = dict(zip(FAMILIES, [12, 12, 21, 11, 10, 18, 49, 34, 10, 645, 27, 148, 262], strict=True))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -110,3 +110,28 @@ def test_an_axis_or_plane_of_symmetry_is_left_in_the_same_way_on_every_run(name)
     sets, start = SYMMETRIC[name]
     assert cf.solve(sets, start, max_iter=200).converged
     assert_all_paths_agree(sets, np.tile(start, (13, 1)).astype(float), "auto", max_iter=200, references=1)
+
+
+def balls_with_room(rng, count, n, room):
+    place = rng.standard_normal(n)
+    centers = place + 2 * rng.standard_normal((count, n))
+    return [cf.Ball(center, norm(center - place) + room) for center in centers], place + 10 * rng.standard_normal(n)
+
+
+@pytest.mark.parametrize(("count", "n"), [(2, 10), (10, 10), (60, 5)])
+def test_sweeps_enter_the_room_that_convex_sets_have_in_common(count, n):
+    results = [cf.solve(*balls_with_room(rng, count, n, 0.2)) for rng in map(np.random.default_rng, range(20))]
+    assert all(result.converged and result.residual < 1e-13 for result in results)
+    assert np.median([result.iterations for result in results]) <= 4
+
+
+@pytest.mark.parametrize(("count", "n"), [(2, 4), (8, 4), (40, 4)])
+@pytest.mark.parametrize("extra", [[], [cf.Box(-9, 9)]], ids=["surfaces", "with a box"])
+def test_lanes_that_sweep_and_lanes_that_do_not_keep_apart(count, n, extra):
+    """With so little room, some starts end in the sweeps and others go on."""
+    rng = np.random.default_rng(1)
+    sets = balls_with_room(rng, count, n, 1e-3)[0] if count > 2 else [cf.Simplex(), cf.Ball([1, 1, 0, -1], 1.226)]
+    starts = rng.standard_normal((90, n)) * np.logspace(-2, 2, 90)[rng.permutation(90), None]
+    assert_all_paths_agree(extra + sets, starts, "auto", max_iter=60, references=4)
+    part = cf.solve(extra + sets, starts[0], max_iter=2)
+    assert_same_result(cf.solve(extra + sets, part, max_iter=58), cf.solve(extra + sets, starts[0], max_iter=60))

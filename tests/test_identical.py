@@ -14,10 +14,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import crmfast as cf
-from crmfast._kinds import Kind
 from tests.cases import all_cases
 from tests.families import FAMILIES, draw
-from tests.helpers import CORE_METHODS, assert_all_paths_agree, assert_same_result, kernel_calls, run_code
+from tests.helpers import CORE_METHODS, assert_all_paths_agree, assert_same_result, evaluations, run_code
 
 methods = pytest.mark.parametrize("method", [*CORE_METHODS, cf.LT()], ids=repr)
 # Around the widths of the vectors, the strands of a sum, the longest point on lanes and the chunks of a sum.
@@ -86,12 +85,13 @@ def test_runs_that_fail(method):
 @pytest.mark.parametrize("method", ["auto", "crm", cf.CRM(eps=0.01)], ids=repr)
 @pytest.mark.parametrize("scale", [1, 1e5, 1e-58, 1e60, 1e-170, 1e170])
 def test_the_fused_step_is_the_general_step(method, scale):
-    """A history keeps a run on the general loop. Only that calls the sphere's kernel, and leaves a tally."""
-    easy, near = [cf.Sphere([0, -0.5], 1), cf.Hyperplane([0, 1], 0)], np.linspace([0.9, 0.1], [1.1, 0.2], 12)
+    """A history keeps a run on the general loop. Only that leaves a tally."""
+    near = np.linspace([0.9, 0.1], [1.1, 0.2], 12)
     for lanes, rows in ((True, near), (False, near[:3])):
-        with kernel_calls(Kind.SPHERE, lanes) as calls:
+        with evaluations(method, lanes) as calls:
+            easy = [cf.Sphere([0, -0.5], 1), cf.Hyperplane([0, 1], 0)]
             assert cf.solve_batch(easy, rows, method=method, threads=1).converged.all() and not calls
-            cf.solve_batch(easy, rows, method="dr", threads=1)
+            cf.solve_batch(easy[::-1], rows, method=method, threads=1)
             assert calls
     rng, fused = np.random.default_rng(2), 0
     for trial in range(150):
@@ -116,9 +116,9 @@ def test_the_fused_step_is_the_general_step(method, scale):
 
 @pytest.mark.parametrize("method", ["auto", "crm"])
 def test_a_batch_on_an_ellipse_and_a_line_is_fused(method):
-    """Only the general loop calls the line's kernel. tests/test_curves.py compares the two."""
+    """tests/test_curves.py compares it with the general loop."""
     sets = [cf.EllipsoidSurface([0, 0], [1, 2]), cf.Hyperplane([0, 1], 0.5)]
-    with kernel_calls(Kind.HYPERPLANE, lanes=True) as calls:
+    with evaluations(method, lanes=True) as calls:
         assert cf.solve_batch(sets, np.linspace([0.9, 0.4], [1.1, 0.6], 12), method=method).converged.all()
         assert not calls
 

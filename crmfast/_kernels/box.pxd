@@ -1,18 +1,26 @@
 # The projection on a box.
 
-from crmfast._core cimport Projector
+from crmfast._core cimport Formula, Projector
 from crmfast._simd.vector cimport Space, entry, first, if_less, last, norm, vec
+
+
+cdef inline void read_bounds(const Projector *self, Formula *f) noexcept nogil:
+    f.vector, f.upper = self.arg[0].array, self.arg[1].array
+
+
+cdef inline vec clip(const Formula *f, Py_ssize_t j, vec x) noexcept nogil:
+    x = if_less(x, entry(f.vector, j), entry(f.vector, j), x)
+    return if_less(entry(f.upper, j), x, entry(f.upper, j), x)
 
 
 cdef inline int project_box(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                             vec *work) except -1 nogil:
-    cdef const double *lower = self.arg[0].array
-    cdef const double *upper = self.arg[1].array
+    cdef Formula f
     cdef vec point, nearest
+    read_bounds(self, &f)
     for j in range(first(s), last(s)):
         point = x[j]
-        nearest = if_less(point, entry(lower, j), entry(lower, j), point)
-        nearest = if_less(entry(upper, j), nearest, entry(upper, j), nearest)
+        nearest = clip(&f, j, point)
         d[j] = nearest - point
         p[j] = nearest
     norm(s, d, length)

@@ -21,7 +21,7 @@ cdef class Solver:
     cdef int threads
     cdef bint is_used
 
-    cdef void reset(self, const double *x0) noexcept nogil
+    cdef bint reset(self, const double *x0) noexcept nogil
     cdef void take(self, Batch rows) noexcept nogil
     cdef bint has_ended(self) noexcept nogil
     cdef int work_briefly(self) except -1 nogil

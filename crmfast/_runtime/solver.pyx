@@ -25,7 +25,7 @@ from crmfast._steps.run cimport (
     FIELDS, begin, exchange, is_doubtful, kept_doubles, lay_out, noise_at, scratch_doubles, shows_probe, stored_size,
     write_point
 )
-from crmfast._util.checks cimport Limits, all_finite
+from crmfast._util.checks cimport Limits, all_finite, checked
 
 cnp.import_array()
 
@@ -199,7 +199,8 @@ cdef Solver make_solver(Plan plan, Limits limits, threads, bint lanes=False):
 cdef Solver start_solver(Plan plan, Limits limits, start, threads):
     cdef Solver self = make_solver(plan, limits, threads)
     self.start = start
-    self.reset(<const double *>cnp.PyArray_DATA(start))
+    if not self.reset(<const double *>cnp.PyArray_DATA(start)):
+        checked("x0", start)
     return self
 
 
@@ -215,17 +216,19 @@ cdef class Solver:
         release(&self.scratch)
         release(&self.shadows)
 
-    cdef void reset(self, const double *x0) noexcept nogil:
-        """Begin a run at x0."""
+    cdef bint reset(self, const double *x0) noexcept nogil:
+        """Begin a run at x0, and return whether that is finite."""
         cdef Run *run = &self.one
         if self.is_used:
             memset(run.x, 0, kept_doubles(run) * sizeof(double))
-        for b in range(run.step.blocks):
-            memcpy(run.x + b * block_size(&run.space), x0, run.space.n * sizeof(double))
+        cdef bint is_finite = single.take_in(x0, run.space.n, run.x)
+        for b in range(1, run.step.blocks):
+            memcpy(run.x + b * block_size(&run.space), run.x, run.space.hi * sizeof(double))
         memset(&run.progress, 0, sizeof(Progress))
         memset(run.state, 0, run.step.state_size * sizeof(double))
         run.progress.best[0], run.live[0], run.status[0] = INFINITY, 1.0, RUNNING
         run.started, run.endless, self.is_used, self.rows.starts = False, False, True, NULL
+        return is_finite
 
     cdef void take(self, Batch rows) noexcept nogil:
         """Begin on these rows, which get the results. On lanes, any earlier ones must be done."""

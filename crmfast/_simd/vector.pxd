@@ -89,6 +89,11 @@ ctypedef struct Operands:
     const double *shared
     const double *scale
 
+ctypedef struct Delivery:
+    const vec *x
+    vec *p
+    vec *d
+
 ctypedef struct Ends:  # what a kernel reads and writes
     const vec *x
     vec *p
@@ -298,7 +303,29 @@ cdef inline void _left_in_d(const void *context, Py_ssize_t j, vec *terms) noexc
     terms[0] = hand_over(<const Ends *>context, j, (<const Ends *>context).d[j])
 
 
+cdef inline void _delivered(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Delivery *a = <const Delivery *>context
+    cdef vec nearest = a.d[j], d = nearest - a.x[j]
+    a.d[j], a.p[j] = d, nearest
+    terms[0] = d * d
+
+
 cdef inline void deliver(const Space *s, const vec *x, vec *p, vec *d, double *length) noexcept nogil:
     """Finish a kernel that has left the projection in d."""
-    cdef Ends ends = Ends(x, p, d)
-    deliver_by(s, _left_in_d, &ends, d, length)
+    cdef Delivery a = Delivery(x, p, d)
+    sums(s, _delivered, &a, 1, length)
+    take_roots(s, d, NULL, NULL, length)
+
+
+cdef inline void _arrived(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Delivery *a = <const Delivery *>context
+    cdef vec d = a.d[j]
+    a.p[j] = a.x[j] + d
+    terms[0] = d * d
+
+
+cdef inline void arrive(const Space *s, const vec *x, vec *p, vec *d, double *length) noexcept nogil:
+    """Finish a kernel that has found the displacement."""
+    cdef Delivery a = Delivery(x, p, d)
+    sums(s, _arrived, &a, 1, length)
+    take_roots(s, d, NULL, NULL, length)

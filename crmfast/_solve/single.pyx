@@ -186,7 +186,7 @@ def solve(sets, x0, *, method=UNSET, atol=ATOL, rtol=RTOL, max_iter=MAX_STEPS, m
         method = earlier.method or (earlier.state or {}).get("method", method)
     cdef Method chosen = read_method(method)
     cdef cnp.ndarray start = numbers("x0", x0 if earlier is None else earlier.iterate)
-    if start.ndim != 1 or cnp.PyArray_SIZE(start) == 0:  # a shortcut spares a vector the check of its entries
+    if start.ndim != 1 or cnp.PyArray_SIZE(start) == 0:  # a vector's entries are checked as they are copied
         checked("x0", start)
     if type(sets) is not list and type(sets) is not tuple and not isinstance(sets, Posed):
         sets = as_sets(sets)  # an iterator can be read only once
@@ -197,7 +197,7 @@ def solve(sets, x0, *, method=UNSET, atol=ATOL, rtol=RTOL, max_iter=MAX_STEPS, m
             return result
     cdef Solver solver
     if earlier is None:
-        solver = start_solver(planned, limits, checked("x0", start), threads)
+        solver = start_solver(planned, limits, start, threads)
     else:
         solver = resume(planned, limits, earlier, threads)
     return run_watched(sets, solver, history, callback, progress) if is_watched else run_to_end(sets, solver)

@@ -4,20 +4,20 @@
 
 from libc.math cimport INFINITY
 
-from crmfast._core cimport COLINEAR, Problem, Run, Step, project, reflect
+from crmfast._core cimport COLINEAR, Problem, Run, Step, follow, lead, project
 from crmfast._simd.vector cimport (
     COLUMNS, EPSILON, Space, W, all_of, any_of, block_size, copy_where, dot, each, fill, first, get, is_set, lane, last,
     mask, pick, put, root, set_flag, splat, spread, sums, unless, update, vec, where
 )
 from crmfast._steps.evaluate cimport (
-    count_projections, find_norm_bound, free_p, onto_a, onto_b, onto_b_after_a, project_all, reflect_product, relate,
-    test_separation, widen_gap
+    count_projections, find_norm_bound, free_p, normal_part_cancels, project_all, reflect_product, relate,
+    take_scaled_products, test_separation, widen_gap
 )
 from crmfast._steps.newton cimport SEARCH_BLOCKS, misfit_of, nudge, onto_tangents
 
 ctypedef struct State:
     double[W] probing, credit
-    double share[W]  # the credit that a step of the orbit earns
+    double share[W]  # the credit that a step of the orbit earns; not positive until it has begun
     double mark[W]  # the gap that a probe must halve to earn credit
     double low[W]  # the probe's least gap, and its steps since
     double misses[W]
@@ -46,7 +46,7 @@ ctypedef struct Leap:  # a leap is factor * (t - turn * l), for t = v + with_u *
 
 cdef inline Probe kind_of(const Problem *problem) noexcept nogil:
     if not problem.pair:
-        return MANY if problem.convex else NEWTON
+        return NEWTON if not problem.convex or (problem.surfaces and problem.count <= 32) else MANY
     return IN_B if problem.sets[1].affine else IN_A if problem.sets[0].affine else TANGENT
 
 
@@ -63,21 +63,21 @@ cdef inline int evaluate_pair(Run *run) except -1 nogil:
     cdef vec *step = saved(run, STEP)
     cdef vec *point = probe if every else run.extra if some else run.x
     cdef double length[W]
+    cdef double products[3 * W]
     free_p(run)
     if some and not every:
         for j in range(first(s), last(s)):
             point[j] = where(trial, j, probe[j], run.x[j])
     if every and flipped:
-        onto_b(run, point, run.q)
-        onto_a(run, run.q, run.p)
+        lead(run, True, point, run.q, NULL)
+        follow(run, True, point, 2.0, run.q, run.p, products)
     elif every:
-        onto_a(run, point, run.p)
-        onto_b_after_a(run, point, run.p, 2.0)
+        lead(run, False, point, run.p, NULL)
+        follow(run, False, point, 2.0, run.p, NULL if run.shadows == NULL else run.q, products)
     else:
-        onto_a(run, point, run.p)
-        reflect(s, point, run.u, run.q)
+        lead(run, False, point, run.p, run.q)
         copy_where(s, trial, point if flipped else run.p, run.q)
-        onto_b_after_a(run, point, run.q, 2.0)
+        follow(run, False, point, 2.0, run.q, run.q, products)
         if some and flipped:
             project(run.problem.sets[0], s, run.q, point + block_size(s), point + 2 * block_size(s), length, run.work)
             copy_where(s, trial, point + block_size(s), run.p)
@@ -86,8 +86,10 @@ cdef inline int evaluate_pair(Run *run) except -1 nogil:
                 run.u_norm[k] = length[k] if trial[k] else run.u_norm[k]
         for j in range(first(s), last(s)):
             step[j] = run.u[j] + run.v[j] if W == 1 else where(trial, j, step[j], run.u[j] + run.v[j])
-    find_norm_bound(run, point)
-    relate(run)
+    find_norm_bound(run)
+    if some and flipped and not every:
+        take_scaled_products(run, products)
+    relate(run, products)
     for c in range(COLUMNS):
         put(run.gap, c, get(run.u_norm, c) if flipped else get(run.v_norm, c))
         if not every:
@@ -99,8 +101,9 @@ cdef inline int evaluate_pair(Run *run) except -1 nogil:
 
 cdef inline int evaluate_many(Run *run) except -1 nogil:
     cdef const double *trial = run.progress.trial
+    cdef Probe kind = kind_of(run.problem)
     cdef vec *candidate = run.extra + block_size(&run.space)
-    cdef vec *displacements = NULL if run.problem.convex else run.extra + SEARCH_BLOCKS * block_size(&run.space)
+    cdef vec *displacements = run.extra + SEARCH_BLOCKS * block_size(&run.space) if kind == NEWTON else NULL
     cdef double[W] gap, norm_bound
     count_projections(run, run.problem.members)
     if all_of(trial):
@@ -120,33 +123,52 @@ cdef inline int evaluate_many(Run *run) except -1 nogil:
 
 cdef inline void bearings(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     cdef const Leap *a = <const Leap *>context
-    cdef vec t = each(a.scale, j) * (a.v[j] + each(a.with_u, j) * a.u[j])
-    cdef vec before = each(a.scale, j) * (a.last[j] - each(a.off_u, j) * a.u[j])
+    cdef vec t = each(a.scale, j) * (a.v[j] + each(a.with_u, j) * a.u[j]), before = each(a.scale, j) * a.last[j]
     terms[0] = t * t
     terms[1] = t * before
     terms[2] = before * before
+    terms[3] = (each(a.scale, j) * a.u[j]) * before
 
 
-cdef inline void aim(Run *run, Probe kind, Leap *leap, double *heading) noexcept nogil:
-    """Work out each probe's next move. heading = |t|²; a probe with neither a leap nor a restart has ended."""
+cdef inline void aim(Run *run, Probe kind, Leap *leap, const double *low, double *heading) noexcept nogil:
+    """Work out each probe's next move. heading = |t|²; a probe with neither a leap nor a restart has ended.
+
+    On two sets, a probe whose gap has just fallen to an eighth of `low` is not turned, and so may need no pass.
+    """
     cdef const Problem *problem = run.problem
     cdef const double *square = &run.vv[0] if kind == IN_A or kind == TANGENT else &run.uu[0]
     cdef bint convex = kind == TANGENT and problem.convex
-    cdef double found[3 * W]
+    cdef double found[4 * W]
+    cdef double[W] turns, cancels
     cdef lane tt, tl, ll, noise
-    cdef mask trial, taken, restart
+    cdef mask trial, taken, restart, undoes
     fill(leap.with_u, 0.0 if kind == MANY else 1.0)
     fill(leap.off_u, 0.0)
-    if kind == TANGENT:
-        dot(&run.space, leap.last, run.u, run.scale, found)
+    fill(turns, 1.0)
+    fill(cancels, 0.0)
+    for c in range(COLUMNS):
+        trial = is_set(run.progress.trial, c)
+        if kind != MANY:
+            set_flag(turns, c, trial & (8.0 * get(run.gap, c) > get(low, c)))
+        if kind == TANGENT:
+            put(leap.with_u, c, -(get(run.uv, c) / get(run.uu, c)))
+            set_flag(cancels, c, trial & normal_part_cancels(get(run.uv, c), get(run.vv, c), -get(leap.with_u, c)))
+    if any_of(turns) or any_of(cancels):
+        sums(&run.space, bearings, leap, 4, found)
+    else:
+        for k in range(4 * W):
+            found[k] = 0.0
+    if kind == TANGENT:  # t is normal to u, so taking u out of the last leap changes only its length
         for k in range(W):
-            leap.with_u[k], leap.off_u[k] = -(run.uv[k] / run.uu[k]), found[k] / run.uu[k]
-    sums(&run.space, bearings, leap, 3, found)
+            leap.off_u[k] = found[3 * W + k] / run.uu[k] if turns[k] else 0.0
+            found[k] = found[k] if cancels[k] else run.vv[k] + leap.with_u[k] * run.uv[k]
+            found[2 * W + k] -= leap.off_u[k] * found[3 * W + k]
     for c in range(COLUMNS):
         tt = get(run.step_square, c) if kind == IN_A or kind == IN_B else get(found, c)
         tl, ll, trial = get(&found[W], c), get(&found[2 * W], c), is_set(run.progress.trial, c)
-        put(leap.turn, c, pick((tl < 0.0) & (tl * tl < 0.998 * tt * ll), tl / ll, 0.0))  # do not undo the last leap
-        put(leap.factor, c, get(square, c) / (tt - get(leap.turn, c) * tl))
+        undoes = is_set(turns, c) & (tl < 0.0) & (tl * tl < 0.998 * tt * ll)  # the last leap
+        put(leap.turn, c, pick(undoes, tl / ll, 0.0))
+        put(leap.factor, c, get(square, c) / pick(undoes, tt - get(leap.turn, c) * tl, tt))
         put(heading, c, tt)
         taken = trial & (tt > COLINEAR * get(square, c))
         if kind == TANGENT:
@@ -177,11 +199,12 @@ cdef inline void keep_accounts(Run *run, Probe kind, Leap *leap) noexcept nogil:
     """Pay for the step just evaluated, and drop or launch a probe."""
     cdef State *state = <State *>run.state
     cdef double patience = 6.0 if run.problem.pair else 12.0  # steps without progress
+    cdef double least_share = 0.03125 if kind == NEWTON else 0.25
     cdef lane gap, credit, share, mark, misses
     cdef mask trial, orbit, new, halved, lower, sound, drop, launch
     for c in range(COLUMNS):
         gap, trial = get(run.gap, c), is_set(run.progress.trial, c)
-        new = get(run.progress.iterations, c) == 0.0
+        new = get(state.share, c) <= 0.0
         orbit = unless(trial)
         credit = pick(new, 3.0, get(state.credit, c))
         share = pick(new, 1.0, get(state.share, c))
@@ -196,7 +219,7 @@ cdef inline void keep_accounts(Run *run, Probe kind, Leap *leap) noexcept nogil:
         launch = orbit & unless(is_set(state.probing, c)) & (credit >= 4.0)
 
         put(state.credit, c, pick(drop & (credit > 0.0), 0.0, credit))
-        put(state.share, c, pick(drop & (share > 0.25), 0.5 * share, share))
+        put(state.share, c, pick(drop & (share > least_share), 0.5 * share, share))
         put(state.mark, c, pick(halved | (orbit & (gap < mark)), gap, mark))
         put(state.misses, c, pick(launch, 0.0, misses))
         update(state.low, c, launch | lower, pick(launch, INFINITY, gap))
@@ -212,15 +235,16 @@ cdef inline int step_newton(Run *run, const Leap *leap) except -1 nogil:
     cdef State *state = <State *>run.state
     cdef vec *probe = saved(run, PROBE)
     cdef vec *before = saved(run, LAST)
-    cdef double[W] goes, backs, pays, earlier
+    cdef double[W] goes, backs, pays, progress, earlier
     cdef lane spent
     for c in range(COLUMNS):
         set_flag(goes, c, is_set(leap.taken, c) & unless(is_set(leap.turn, c)))
         set_flag(backs, c, is_set(leap.taken, c) & is_set(leap.turn, c))
         set_flag(pays, c, (get(state.misfit, c) > 0.0) & unless(is_set(leap.halved, c)))
+        put(progress, c, pick(get(state.misfit, c) > 0.0, misfit_of(run, c) / get(state.misfit, c), 1.0))
         update(state.misfit, c, is_set(goes, c), misfit_of(run, c))
         put(earlier, c, get(run.progress.projections, c))
-    onto_tangents(run, probe, goes, before)
+    onto_tangents(run, probe, goes, progress, before)
     for j in range(first(&run.space), last(&run.space)):
         before[j] = where(backs, j, 0.25 * before[j], before[j])
         probe[j] = where(goes, j, probe[j] + before[j], where(backs, j, probe[j] - 3.0 * before[j], probe[j]))
@@ -235,12 +259,19 @@ cdef inline void take_leap(Run *run, Probe kind, const Leap *leap) noexcept nogi
     cdef vec *probe = saved(run, PROBE)
     cdef vec *before = saved(run, LAST)
     cdef const vec *origin = run.p if kind == TANGENT else probe
-    cdef vec stride, u
+    cdef vec stride, turned, u
+    cdef bint turns = any_of(leap.turn)
+    cdef Leap a  # for one point a copy, which no store can touch
+    if W == 1:
+        a = leap[0]
+        leap = &a
     for j in range(first(s), last(s)):
         u = leap.u[j]
-        stride = each(leap.factor, j) * (
-            (leap.v[j] + each(leap.with_u, j) * u) - each(leap.turn, j) * (before[j] - each(leap.off_u, j) * u)
-        )
+        stride = leap.v[j] + each(leap.with_u, j) * u
+        if turns:
+            turned = stride - each(leap.turn, j) * (before[j] - each(leap.off_u, j) * u)
+            stride = turned if W == 1 else where(leap.turn, j, turned, stride)
+        stride = each(leap.factor, j) * stride
         probe[j] = origin[j] + stride if W == 1 else where(leap.taken, j, origin[j] + stride, probe[j])
         if kind == TANGENT:
             stride = u + stride
@@ -251,9 +282,15 @@ cdef inline void restart_probe(Run *run, Probe kind, const Leap *leap) noexcept 
     """Without a nudge, probes that begin on an axis of symmetry would never leave it."""
     cdef const Space *s = &run.space
     cdef vec *before = saved(run, LAST)
-    copy_where(s, leap.restart, run.p if kind == IN_A else run.q, saved(run, PROBE))
+    cdef vec *probe = saved(run, PROBE)
+    cdef vec home
     for j in range(first(s), last(s)):
-        before[j] = where(leap.restart, j, splat(0.0), before[j])
+        if kind == MANY or kind == NEWTON:
+            home = run.q[j] / splat(run.problem.count)
+        else:
+            home = run.p[j] if kind == IN_A else where(run.progress.trial, j, run.p[j] + run.v[j], run.q[j])
+        probe[j] = home if W == 1 else where(leap.restart, j, home, probe[j])
+        before[j] = splat(0.0) if W == 1 else where(leap.restart, j, splat(0.0), before[j])
     for c in range(COLUMNS):
         update((<State *>run.state).misfit, c, is_set(leap.restart, c), spread(0.0))
     if any_of(leap.nudged):
@@ -298,7 +335,7 @@ cdef inline int move(Run *run) except -1 nogil:
         if kind == NEWTON:
             aim_newton(run, &leap)
         else:
-            aim(run, kind, &leap, heading)
+            aim(run, kind, &leap, state.low, heading)
     keep_accounts(run, kind, &leap)
     if any_of(leap.taken):
         if kind == NEWTON:
@@ -330,6 +367,6 @@ cdef inline void set_up_auto(const Problem *problem, Step *step) noexcept nogil:
         step.evaluate, step.extra = evaluate_pair, 0 if W == 1 else 3
     else:
         step.evaluate, step.blocks = evaluate_many, problem.count
-        step.extra = max(problem.count, 2) if problem.convex else SEARCH_BLOCKS + problem.count
+        step.extra = max(problem.count, 2) + (SEARCH_BLOCKS if kind_of(problem) == NEWTON else 0)
     step.state_size = step.kept_size = sizeof(State) // sizeof(double) // W
     step.saved = STEP + step.blocks

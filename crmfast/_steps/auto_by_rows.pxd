@@ -181,7 +181,7 @@ cdef inline void leap_by_rows(Run *run, const double *new) noexcept nogil:
     if any_of(new):
         for j in range(first(s), last(s)):
             before[j] = where(new, j, splat(0.0), before[j])
-    aim(run, MANY, &leap, heading)
+    aim(run, MANY, &leap, NULL, heading)
     for k in range(W):
         leaps = (heading[k] > COLINEAR * run.uu[k]) & (not run.gap[k] > most * (<State *>run.state).low[k])
         leap.turn[k] = leap.turn[k] if leaps else 0.0
@@ -255,6 +255,7 @@ cdef inline void set_up_auto(const Problem *problem, Step *step) noexcept nogil:
     step.state_size = step.kept_size = sizeof(State) // sizeof(double) // W
     if W == 1 and options.size:  # the slack form is not made yet, so stand-ins are measured
         stand_ins[0] = stand_ins[1] = problem.sets[0]
+        memset(&slack, 0, sizeof(Problem))
         slack.sets, slack.count, slack.pair = stand_ins, 2, True
         slack.n, slack.work = <Py_ssize_t>options.size, <Py_ssize_t>options.work
         set_up_inner(&inner, &slack)

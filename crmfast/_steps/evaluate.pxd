@@ -3,13 +3,21 @@
 from crmfast._core cimport Problem, Projector, Run, project, project_pair, reflect_pair
 from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
-    COLUMNS, Space, W, add, block_size, copy, distance, dot, each, fill, first, get, lane, larger, last, mask, norm,
-    pick, put, scale_for, splat, sums, vec
+    COLUMNS, Space, W, add, any_of, block_size, copy, distance, dot, each, fill, first, get, lane, larger, last, mask,
+    norm, pick, put, scale_for, splat, sums, take_roots, vec
 )
 
 ctypedef struct Sweep:  # of the first projection of a sweep: its norm, and what it may lack if it is inexact
     double[W] size, lack
     double spent  # the work since a look for Ctrl-C
+
+ctypedef struct Gather:  # one set's part of a point of the product space, and the sums that it is added to
+    const vec *x
+    const vec *shadow
+    const vec *d
+    const vec *p
+    vec *shadows
+    vec *displacements
 
 
 cdef inline void count_projections(Run *run, double projections) noexcept nogil:
@@ -30,16 +38,7 @@ cdef inline int onto_a(Run *run, const vec *x, vec *p) except -1 nogil:
 
 
 cdef inline int onto_b(Run *run, const vec *x, vec *q) except -1 nogil:
-    run.has_tilt = False
     return project(run.problem.sets[1], &run.space, x, q, run.v, run.v_norm, run.work)
-
-
-cdef inline int onto_b_after_a(Run *run, const vec *x, const vec *y, double times) except -1 nogil:
-    """Project y = x + times * u on B, into q. On a probe's lane, y is one u short of that."""
-    if run.step.onto_b_after_a == NULL:
-        return onto_b(run, y, run.q)
-    run.step.onto_b_after_a(run, x, y, times)
-    return 0
 
 
 cdef inline void _products(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
@@ -59,18 +58,25 @@ cdef inline mask normal_part_cancels(lane uv, lane vv, lane along) noexcept nogi
     return 64.0 * (vv - along * uv) < vv
 
 
-cdef inline void find_norm_bound(Run *run, const vec *x) noexcept nogil:
-    norm(&run.space, x, run.norm_bound)
+cdef inline void find_norm_bound(Run *run) noexcept nogil:
+    """After `lead` and `follow`."""
     for k in range(W):
         run.norm_bound[k] = run.norm_bound[k] + 2.0 * run.u_norm[k] + run.v_norm[k]
         run.scale[k] = scale_for(run.norm_bound[k])
 
 
-cdef inline void relate(Run *run) noexcept nogil:
-    """Find the products of u and v. They come from the lengths where that is accurate."""
-    cdef double found[2 * W]
-    cdef lane scale, u_norm, v_norm, uu, uv, vv
+cdef inline void take_scaled_products(const Run *run, double *found) noexcept nogil:
     sums(&run.space, _products, run, 2, found)
+
+
+cdef inline void relate(Run *run, double *found) noexcept nogil:
+    """Find the products of u and v, given those of `follow`. They come from the lengths where that is accurate."""
+    cdef double extreme[W]
+    cdef lane scale, u_norm, v_norm, uu, uv, vv
+    for k in range(W):
+        extreme[k] = run.scale[k] - 1.0
+    if any_of(extreme):
+        take_scaled_products(run, found)
     for c in range(COLUMNS):
         scale = get(run.scale, c)
         u_norm, v_norm = scale * get(run.u_norm, c), scale * get(run.v_norm, c)
@@ -159,42 +165,63 @@ cdef inline int project_all(Run *run, const vec *x, vec *p, vec *scratch, vec *d
     return 0
 
 
+cdef inline void gathering(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Gather *a = <const Gather *>context
+    cdef vec shadow = a.shadow[j], apart = shadow - a.p[j]
+    terms[0] = a.x[j] * a.x[j]
+    terms[1] = apart * apart
+    a.shadows[j] = a.shadows[j] + shadow
+    a.displacements[j] = a.displacements[j] + a.d[j]
+
+
 cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nogil:
-    """Evaluate a point of the product space. step, which may be x, = Tx - x; q = the mean of the projections."""
+    """Evaluate a point of the product space. step, which may be x, = Tx - x; q = the sum of the projections."""
     cdef const Problem *problem = run.problem
     cdef const Space *s = &run.space
     cdef vec *block
-    cdef double[W] length, size, apart
+    cdef double[W] length, size
+    cdef double found[2 * W]
+    cdef double *apart = &found[W]
     cdef double count = problem.count, spent = 0.0
+    cdef Gather a
     free_p(run)
     fill(run.gap, 0.0)
     fill(run.norm_bound, 0.0)
     for i in range(problem.count):
         block = step + i * block_size(s)
-        norm(s, x + i * block_size(s), size)
-        project(problem.sets[i], s, x + i * block_size(s), block, run.v, length, run.work)
+        a = Gather(x + i * block_size(s), block, run.v, run.p, run.q, run.u)
+        if i == 0 or x == step:
+            norm(s, a.x, size)
+        project(problem.sets[i], s, a.x, block, run.v if i else run.u, length, run.work)
         if i == 0:
             fill(apart, 0.0)
             for j in range(first(s), last(s)):
-                run.p[j] = block[j]
-                run.q[j] = block[j]
-                run.u[j] = run.v[j]
+                run.p[j] = run.q[j] = block[j]
         else:
-            distance(s, block, run.p, apart)
-            for j in range(first(s), last(s)):
-                run.q[j] = run.q[j] + block[j]
-                run.u[j] = run.u[j] + run.v[j]
+            sums(s, gathering, &a, 2, found)
+            take_roots(s, block, run.p, NULL, apart)
+            if x != step:
+                take_roots(s, a.x, NULL, NULL, found)
+                for k in range(W):
+                    size[k] = found[k]
         if run.shadows != NULL:
             copy(s, block, run.shadows + i * block_size(s))
         for k in range(W):
             run.gap[k] = larger(run.gap[k], apart[k] + length[k] if problem.sets[i].inexact else apart[k])
             run.norm_bound[k] = larger(run.norm_bound[k], size[k] + 2.0 * length[k])
         heed_signals(s, problem.sets[i].cost, &spent)
+    cdef Py_ssize_t size_of_block = block_size(s), blocks = problem.count
+    cdef vec mean
+    if blocks <= 8:  # few enough streams for one pass, whose stores hide the division
+        for j in range(first(s), last(s)):
+            mean = (a.shadows[j] + a.displacements[j]) / splat(count)
+            for i in range(blocks):
+                step[i * size_of_block + j] = mean - step[i * size_of_block + j]
+        return 0
     for j in range(first(s), last(s)):
         run.u[j] = (run.q[j] + run.u[j]) / splat(count)
-        run.q[j] = run.q[j] / splat(count)
-    for i in range(problem.count):
-        add(s, run.u, -1.0, step + i * block_size(s), step + i * block_size(s))
+    for i in range(blocks):
+        add(s, run.u, -1.0, step + i * size_of_block, step + i * size_of_block)
     return 0
 
 

@@ -8,13 +8,13 @@
 from libc.math cimport INFINITY
 
 from crmfast._core cimport (
-    COLINEAR, CONVERGED, WINDOW, Batch, CrmOptions, Problem, Projector, Run, Shortcut, Step, center_of, is_noncolinear,
-    normal_of, offset_of, radius_of
+    COLINEAR, CONVERGED, WINDOW, Batch, CrmOptions, Formula, Problem, Projector, Run, Shortcut, Step, center_of,
+    is_noncolinear, normal_of, offset_of, radius_of
 )
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.vector cimport (
-    CHUNK, COLUMNS, EPSILON, LARGE, SMALL, VW, Space, W, all_moderate, any_of, each, entry, fill, first, flattened, get,
-    inverse_power, is_set, lane, last, load_tail, mask, moderate, modulus, pick, put, root, set_flag, spread, sums,
+    CHUNK, COLUMNS, EPSILON, LARGE, SMALL, VW, Space, W, all_moderate, any_of, each, entry, fill, flattened, get,
+    inverse_power, is_set, lane, load_tail, mask, moderate, modulus, pick, put, root, set_flag, spread, sums,
     take_roots, unless, update, vec, where, whole
 )
 from crmfast._steps.evaluate cimport normal_part_cancels, sum_cancels
@@ -54,20 +54,20 @@ cdef inline void _heights(const void *context, Py_ssize_t j, vec *terms) noexcep
     terms[3] = a.u[j] * entry(a.normal, j)
 
 
-cdef inline void onto_plane_after_sphere(Run *run, const vec *x, const vec *y, double times) noexcept nogil:
-    """`onto_b_after_a` for these sets. The height of y follows from sums over x, as u is a multiple of x - center.
+cdef inline void shift_to_plane(Run *run, const vec *x, double times, Formula *f) noexcept nogil:
+    """The formula of `follow` for these sets. The height follows from sums over x, as u is a multiple of x - center.
 
     That the general loop takes it this way too is what lets a shortcut make one pass and still give the same bits.
     """
     cdef const Projector *ball = run.problem.sets[0]
     cdef const Projector *plane = run.problem.sets[1]
     cdef double radius = radius_of(ball), inner = radius if ball.kind == Kind.BALL else 0.0
-    cdef double[W] scale, extreme, t
+    cdef double[W] scale, extreme
     cdef double found[4 * W]
     cdef double again[4 * W]
     cdef double *products = found
     cdef Heights heights = Heights(x, run.u, center_of(ball), normal_of(plane), &scale[0])
-    cdef lane apart, tilt
+    cdef lane apart, tilt, t
     fill(scale, 1.0)
     sums(&run.space, _heights, &heights, 4, found)
     take_roots(&run.space, x, NULL, heights.center, found)
@@ -82,13 +82,11 @@ cdef inline void onto_plane_after_sphere(Run *run, const vec *x, const vec *y, d
         apart = get(found, c)
         tilt = (radius - apart) / (get(scale, c) * apart) * get(products + W, c)
         tilt = pick(apart > inner, tilt, get(&found[3 * W], c))  # but not at the center, or inside a ball
-        put(t, c, offset_of(plane) - (get(&found[2 * W], c) + (times - get(run.progress.trial, c)) * tilt))
-        put(run.v_norm, c, modulus(get(t, c)))
-        put(run.tilt, c, pick(get(t, c) < 0.0, -tilt, tilt))
-    for j in range(first(&run.space), last(&run.space)):
-        run.v[j] = each(t, j) * entry(heights.normal, j)
-        run.q[j] = y[j] + run.v[j]
-    run.has_tilt = True
+        t = offset_of(plane) - (get(&found[2 * W], c) + (times - get(run.progress.trial, c)) * tilt)
+        put(f.stretch, c, t)
+        put(run.v_norm, c, modulus(t))
+        put(run.tilt, c, pick(t < 0.0, -tilt, tilt))
+    f.vector = heights.normal
 
 
 cdef inline void take_sums(const Path *a, Py_ssize_t j, vec x, vec *terms) noexcept nogil:
@@ -384,6 +382,6 @@ cdef inline Shortcut choose(const Problem *problem, Shortcut for_crm, Shortcut f
 
 cdef inline void install(const Problem *problem, Step *step) noexcept nogil:
     if problem.pair and problem.sets[0].kind in (Kind.SPHERE, Kind.BALL) and problem.sets[1].kind == Kind.HYPERPLANE:
-        step.onto_b_after_a = onto_plane_after_sphere
+        step.shift_to_b = shift_to_plane
         if problem.n <= 10_000_000:  # a shortcut cannot be interrupted
             step.shortcut = choose(problem, crm, auto)

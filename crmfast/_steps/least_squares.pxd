@@ -136,7 +136,8 @@ cdef inline int move(Run *run) except -1 nogil:
     cdef vec *step = run.saved + LAST * block_size(s)
     cdef double[W] goes, new, length
     cdef Search search
-    search.times, search.x, search.kinks, search.goal_at_kinks, search.rank = times_hessian, run.p, False, 0.0, s.n
+    search.times, search.x, search.kinks, search.rank = times_hessian, run.p, False, s.n
+    fill(search.goal, 0.0)
     for i in range(problem.count):
         note_differenced(&search, problem.sets[i])
     for c in range(COLUMNS):

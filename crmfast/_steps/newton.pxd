@@ -5,13 +5,13 @@
 from libc.math cimport sqrt
 
 from crmfast._core cimport Problem, Projector, Run, project
-from crmfast._kinds cimport Kind
 from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
     COLUMNS, EPSILON, Space, W, any_of, block_size, clear, copy, dot, each, first, get, if_less, inverse_power, is_set,
     lane, last, mask, modulus, norm, pick, position, put, root, set_flag, splat, spread, sums, unless, update, vec,
     where
 )
+from crmfast._steps.run cimport is_surface
 
 cdef extern from *:
     const double NUDGE "0x1p-12"  # of the gap
@@ -27,7 +27,7 @@ cdef struct Search:
     Times times
     const vec *x
     bint differences, kinks  # whether any difference is a short one, and whether one is of a set with kinks
-    double goal_at_kinks  # the share of its square that the residual need only fall to then
+    double goal[W]  # the share of its square that the residual need only fall to
     Py_ssize_t rank  # bounds the Hessian's
     double spent  # the work since a look for Ctrl-C
     double scale[W]  # takes the misfit to about 1
@@ -94,7 +94,6 @@ cdef inline int newton_step(Run *run, Search *search, const double *wanted, vec 
     cdef double *going = search.going
     cdef double[W] noise, stride, blur, radius, initial, rr, ss, curve, factor, moves
     cdef double found[2 * W]
-    cdef double goal = search.goal_at_kinks if search.kinks else 0.0
     cdef Bearing bearings = Bearing(step, d, scale)
     cdef lane misfit, dd, sd, reach, ratio, enough
     cdef mask inside, moving
@@ -148,8 +147,9 @@ cdef inline int newton_step(Run *run, Search *search, const double *wanted, vec 
             r[j] = r[j] - each(factor, j) * image[j]
         dot(s, r, r, scale, found)
         for c in range(COLUMNS):
-            enough = goal * get(initial, c) + 16.0 * get(blur, c) * get(blur, c) * (get(initial, c) + get(ss, c))
-            set_flag(going, c, is_set(going, c) & (get(found, c) > enough + get(noise, c) * get(noise, c)))
+            enough = 16.0 * get(blur, c) * get(blur, c) * (get(initial, c) + get(ss, c))
+            enough = get(search.goal, c) * get(initial, c) + enough + get(noise, c) * get(noise, c)
+            set_flag(going, c, is_set(going, c) & (get(found, c) > enough))
             put(factor, c, get(found, c) / get(rr, c))
             put(rr, c, get(found, c))
         for j in range(first(s), last(s)):
@@ -158,14 +158,6 @@ cdef inline int newton_step(Run *run, Search *search, const double *wanted, vec 
 
 
 # Gauss-Newton. The displacement to each set lies in the extra blocks after the search's.
-
-cdef inline bint is_surface(const Projector *shape) noexcept nogil:
-    """Whether its displacement is the only normal that matters."""
-    return shape.kind in (
-        Kind.SPHERE, Kind.BALL, Kind.HYPERPLANE, Kind.HALFSPACE, Kind.SLAB, Kind.ELLIPSOID, Kind.ELLIPSOID_SURFACE,
-        Kind.PSPHERE, Kind.GRAPH, Kind.SUBLEVEL, Kind.JUMP_EQUATION
-    )
-
 
 cdef inline int times_normals(Run *run, Search *search) except -1 nogil:
     cdef const Space *s = &run.space
@@ -177,6 +169,8 @@ cdef inline int times_normals(Run *run, Search *search) except -1 nogil:
     for i in range(run.problem.count):
         shape, u = run.problem.sets[i], block(run, SEARCH_BLOCKS + i)
         if is_surface(shape):
+            if not any_of(run.lengths + i * W):
+                continue
             dot(s, u, block(run, DIRECTION), search.scale, weight)
             for c in range(COLUMNS):
                 scaled = get(search.scale, c) * get(run.lengths + i * W, c)
@@ -194,8 +188,12 @@ cdef inline int times_normals(Run *run, Search *search) except -1 nogil:
     return 0
 
 
-cdef inline int onto_tangents(Run *run, const vec *x, const double *wanted, vec *step) except -1 nogil:
-    """The step from x, with each surface replaced by its tangent plane. Other sets are differenced."""
+cdef inline int onto_tangents(Run *run, const vec *x, const double *wanted, const double *progress,
+                              vec *step) except -1 nogil:
+    """The step from x, with each surface replaced by its tangent plane. Other sets are differenced.
+
+    Among kinks a close solution only runs into more of them, unless the last step has left a small share `progress`.
+    """
     cdef const Problem *problem = run.problem
     cdef Search search
     search.times, search.x, search.differences, search.kinks = times_normals, x, False, False
@@ -205,5 +203,6 @@ cdef inline int onto_tangents(Run *run, const vec *x, const double *wanted, vec 
             search.rank = problem.n
             if not problem.sets[i].affine:
                 note_differenced(&search, problem.sets[i])
-    search.goal_at_kinks = 2.0 ** -7  # a closer solution only runs into more of them
+    for k in range(W):
+        search.goal[k] = min(progress[k] * progress[k], 2.0 ** -7) if search.kinks else 0.0
     return newton_step(run, &search, wanted, step)

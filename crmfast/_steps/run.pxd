@@ -3,11 +3,20 @@
 from libc.string cimport memcpy, memset
 
 from crmfast._core cimport MAX_ITER, STALLED, Problem, Progress, Projector, Run, Step
+from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport CHUNK, EPSILON, W, block_size, padded, vec, vectors, whole
 
 cdef enum:  # of format 1
     FIELDS = 10  # of Progress
     LEAST_STATE = 8
+
+
+cdef inline bint is_surface(const Projector *shape) noexcept nogil:
+    """Whether its displacement is the only normal that matters."""
+    return shape.kind in (
+        Kind.SPHERE, Kind.BALL, Kind.HYPERPLANE, Kind.HALFSPACE, Kind.SLAB, Kind.ELLIPSOID, Kind.ELLIPSOID_SURFACE,
+        Kind.PSPHERE, Kind.GRAPH, Kind.SUBLEVEL, Kind.JUMP_EQUATION
+    )
 
 
 cdef inline void describe(Problem *problem, const Projector **sets, Py_ssize_t count) noexcept nogil:
@@ -18,13 +27,14 @@ cdef inline void describe(Problem *problem, const Projector **sets, Py_ssize_t c
     problem.sets, problem.count, problem.n = sets, count, sets[0].n
     problem.work, problem.members, problem.cost = 0, 0.0, 0.0
     problem.pair, problem.lanes, problem.thread_splittable, problem.calls_python = count == 2, True, True, False
-    problem.convex, problem.has_witness, problem.patience, problem.pace = True, False, 0.0, 1.0
+    problem.convex, problem.surfaces, problem.has_witness, problem.patience, problem.pace = True, True, False, 0.0, 1.0
     for i in range(count):
         problem.work = max(problem.work, sets[i].work)
         problem.members += max(sets[i].members, 1)
         problem.cost += sets[i].cost
         problem.pair &= sets[i].members == 0
         problem.convex &= sets[i].convex
+        problem.surfaces &= is_surface(sets[i])
         problem.lanes &= sets[i].lanes
         problem.thread_splittable &= sets[i].thread_splittable
         problem.calls_python |= sets[i].calls_python

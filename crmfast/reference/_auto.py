@@ -1,27 +1,44 @@
 """Auto: a Douglas-Rachford orbit, and beside it probes of CRM or Newton steps that earn their turns by progress."""
 
+from collections.abc import Generator
 from dataclasses import replace
 
 import numpy as np
 
-from crmfast._util.sums import COLINEAR, EPSILON, dot, in_turn
+from crmfast._util.sums import COLINEAR, EPSILON, dot, in_turn, norm
 from crmfast._util.types import Real, Vector
 from crmfast.reference._evaluate import Evaluation, Sets, Steps, find_step, project_all, project_pair
-from crmfast.reference._newton import misfit_of, nudge, onto_tangents
+from crmfast.reference._newton import SURFACES, misfit_of, nudge, onto_tangents
 
 
-def leap(square: Real, t: Vector, tt: Real, last: Vector, scale: Real) -> tuple[Vector, Real] | None:
-    """CRM's step along t, turned so as not to undo the last one, and the factor by which it stretches t."""
+def leap(
+    square: Real, t: Vector, tt: Real, last: Vector | None, scale: Real, within: Evaluation | None = None
+) -> tuple[Vector, Real] | None:
+    """CRM's step along t, turned so as not to undo any last one, and the factor by which it stretches t.
+
+    Of the last step, only the part normal to ``within.u`` counts. t must be normal to that too.
+    """
     if not tt > COLINEAR * square:
         return None
+    if last is None:
+        return square / tt * t, square / tt
     tl, ll = dot(t, last, scale), dot(last, last, scale)
-    turn = tl / ll if tl < 0 and tl * tl < 0.998 * tt * ll else 0.0
-    factor = square / (tt - turn * tl)
-    return factor * (t - turn * last), factor
+    if within is not None:
+        lu = dot(within.u, last, scale)
+        last, ll = last - lu / within.uu * within.u, ll - lu / within.uu * lu
+    if tl < 0 and tl * tl < 0.998 * tt * ll:
+        t, tt = t - tl / ll * last, tt - tl / ll * tl
+    return square / tt * t, square / tt
+
+
+def second_shadow(seen: Evaluation) -> Vector:
+    """For a probe, the compiled step keeps only the displacement to it."""
+    shadow: Vector = seen.shadows[0] + seen.v if seen.step is None else seen.shadows[1]
+    return shadow
 
 
 class Probe:
-    """CRM in the product space. `move` returns whether the probe can go on."""
+    """CRM in the product space. `move` returns whether the probe can go on; on two sets, a fast one is not turned."""
 
     def __init__(self, sets: Sets, orbit: Evaluation) -> None:
         self.sets = sets
@@ -42,7 +59,7 @@ class Probe:
     def evaluate(self) -> Evaluation:
         return project_all(self.sets, self.y)
 
-    def move(self, seen: Evaluation) -> bool:
+    def move(self, seen: Evaluation, is_fast: bool) -> bool:
         if found := leap(seen.uu, seen.u, dot(seen.u, seen.u, seen.scale), self.last, seen.scale):
             self.y, self.last = self.y + found[0], found[0]
         return found is not None
@@ -51,14 +68,15 @@ class Probe:
 class NewtonProbe(Probe):
     """Steps onto the tangent planes of all sets at once. One that raises the misfit is mostly taken back."""
 
-    def move(self, seen: Evaluation) -> bool:
+    def move(self, seen: Evaluation, is_fast: bool) -> bool:
         if misfit_of(seen) > self.misfit:
             self.last = 0.25 * self.last
             self.y = self.y - 3 * self.last
             return True
         if not dot(seen.u, seen.u, seen.scale) > COLINEAR * seen.uu:
             return False
-        self.misfit, self.last = misfit_of(seen), onto_tangents(self.sets, seen, self.last)
+        progress = misfit_of(seen) / self.misfit if self.misfit < np.inf else 1.0
+        self.misfit, self.last = misfit_of(seen), onto_tangents(self.sets, seen, self.last, progress)
         self.y = self.y + self.last
         return True
 
@@ -71,7 +89,7 @@ class AffineProbe(Probe):
         return not self.sets.kernels[1].affine
 
     def home(self, seen: Evaluation) -> Vector:
-        return seen.shadows[0 if self.flipped else 1]
+        return seen.shadows[0] if self.flipped else second_shadow(seen)
 
     def evaluate(self) -> Evaluation:
         return project_pair(self.sets, self.y, self.flipped)
@@ -83,11 +101,11 @@ class AffineProbe(Probe):
     def return_to_l(self) -> None:
         self.y, self.drift = self.sets.project(0 if self.flipped else 1, self.y)[0], 0.0
 
-    def move(self, seen: Evaluation) -> bool:
+    def move(self, seen: Evaluation, is_fast: bool) -> bool:
         square = seen.vv if self.flipped else seen.uu
         if seen.step_square > square:  # y has left L
             return self.restart(seen)
-        if not (found := leap(square, seen.u + seen.v, seen.step_square, self.last, seen.scale)):
+        if not (found := leap(square, seen.u + seen.v, seen.step_square, None if is_fast else self.last, seen.scale)):
             return False
         self.y, self.last = self.y + found[0], found[0]
         self.drift = found[1] * (self.drift + 16 * EPSILON * seen.norm_bound)  # a leap magnifies the distance from L
@@ -100,25 +118,57 @@ class TangentProbe(Probe):
     """CRM within the tangent plane of A."""
 
     def home(self, seen: Evaluation) -> Vector:
-        return seen.shadows[1]
+        return second_shadow(seen)
 
     def evaluate(self) -> Evaluation:
         return project_pair(self.sets, self.y)
 
-    def move(self, seen: Evaluation) -> bool:
+    def move(self, seen: Evaluation, is_fast: bool) -> bool:
         t = seen.v - seen.uv / seen.uu * seen.u
-        last = self.last - dot(self.last, seen.u, seen.scale) / seen.uu * seen.u
-        found = leap(seen.vv, t, dot(t, t, seen.scale), last, seen.scale)
+        tt = seen.vv - seen.uv / seen.uu * seen.uv
+        if 64 * tt < seen.vv:  # that cancelled
+            tt = dot(t, t, seen.scale)
+        found = leap(seen.vv, t, tt, None if is_fast else self.last, seen.scale, seen)
         if not found or seen.u_norm <= self.sets.noise(seen.norm_bound) or (self.sets.convex and seen.uv >= 0):
             return self.restart(seen)
         self.y, self.last = seen.shadows[0] + found[0], seen.u + found[0]
         return True
 
 
+def sweep(sets: Sets, y: Vector) -> tuple[Evaluation, Vector]:
+    """Project on the first set, and go past each other in turn. The path that y takes bounds the distances."""
+    y, _, lead = sets.project(0, y)
+    shadows = [y]
+    gap = path = lead if sets.kernels[0].inexact else 0.0
+    for i, kernel in enumerate(sets.kernels[1:], 1):
+        shadow, d, length = sets.project(i, y)
+        shadows.append(shadow)
+        if length != 0:
+            relax = 1.0 if kernel.affine else 1.9 if sets.pair else 1.7
+            y, gap, path = y + relax * d, np.maximum(gap, path + length), path + 2 * relax * length
+    return Evaluation(y, shadows, gap, norm(shadows[0]) + 2 * (lead + gap)), y
+
+
+def sweeps(sets: Sets, x: Vector) -> Generator[Evaluation, None, Vector]:
+    """Over-relaxed cyclic projections, for as long as they are fast. Return where the orbit starts."""
+    y, limit = x, np.inf
+    while True:
+        seen, after = sweep(sets, y)
+        yield replace(seen, x=sets.lift(x), probe=y)
+        if not seen.gap + seen.norm_bound < np.inf:
+            return x
+        y, limit = after, min(0.4 * limit, 8 * seen.gap)
+        if not 0 < seen.gap <= limit:
+            return y
+
+
 def auto(sets: Sets, x: Vector) -> Steps:
-    kind = Probe if sets.convex else NewtonProbe
+    are_few_surfaces = sets.members <= 32 and all(kernel.kind in SURFACES for kernel in sets.kernels)
+    kind = NewtonProbe if are_few_surfaces or not sets.convex else Probe
     if sets.pair:
         kind = AffineProbe if any(kernel.affine for kernel in sets.kernels) else TangentProbe
+    if sets.convex and (not sets.pair or (kind is TangentProbe and sets.kernels[1].kind in SURFACES)):
+        x = yield from sweeps(sets, x)
     yield (orbit := find_step(sets, sets.lift(x)))
     credit, share, mark, probe = 4.0, 1.0, orbit.gap, None
     while True:
@@ -133,9 +183,10 @@ def auto(sets: Sets, x: Vector) -> Steps:
         seen = probe.evaluate()
         yield replace(seen, x=orbit.x, step=orbit.step, probe=probe.y)
         credit, mark = (credit + 1, seen.gap) if (halved := seen.gap <= mark / 2) else (credit - 1, mark)
+        is_fast = not 8 * seen.gap > low
         low, misses = (seen.gap, 0) if seen.gap < 0.9 * low else (low, misses + 1)
         before, is_free = sets.projections, kind is NewtonProbe and (halved or probe.misfit == np.inf)
-        if misses < (6 if sets.pair else 12) and seen.gap + seen.norm_bound < np.inf and probe.move(seen):
+        if misses < (6 if sets.pair else 12) and seen.gap + seen.norm_bound < np.inf and probe.move(seen, is_fast):
             credit -= 0 if is_free else (sets.projections - before) / sets.members
         else:
-            probe, credit, share = None, min(credit, 0), max(share / 2, 0.25)
+            probe, credit, share = None, min(credit, 0), max(share / 2, 1 / 32 if kind is NewtonProbe else 0.25)

@@ -25,6 +25,10 @@ def nudge(n: int, gap: Real) -> Vector:
     return vector
 
 
+def has_kink(kernel: Kernel) -> bool:
+    return kernel.convex and not kernel.affine
+
+
 def misfit_of(seen: Evaluation) -> Real:
     """The root of the sum of the squared distances."""
     return np.sqrt(seen.uu) / seen.scale
@@ -37,14 +41,17 @@ def newton_step(
     times: Callable[[Vector, Real, Real], Vector],
     differenced: Sequence[Kernel],
     rank: int,
-    goal_at_kinks: float,
+    goal: Real,
 ) -> Vector:
-    """Solve H step = u within a radius. ``times(d, h, scale)`` is H d, with any difference taken over h d."""
+    """Solve H step = u within a radius, or until the residual's square has fallen to the share ``goal``.
+
+    ``times(d, h, scale)`` is H d, with any difference taken over h d.
+    """
     scale = inverse_power(misfit_of(seen))
     misfit, noise = scale * misfit_of(seen), scale * (EPSILON * seen.norm_bound + sets.abs_error / 8)
-    stride, blur, goal = 2.0**26 * noise, 2.0**-24 if differenced else 2.0**-42, 0.0  # H is known to within `blur`
-    if any(kernel.convex and not kernel.affine for kernel in differenced):  # a difference must not cross its kink
-        stride, goal = np.sqrt(noise * misfit), goal_at_kinks
+    stride, blur = 2.0**26 * noise, 2.0**-24 if differenced else 2.0**-42  # H is known to within `blur`
+    if any(map(has_kink, differenced)):  # a difference must not cross it
+        stride = np.sqrt(noise * misfit)
         blur = np.fmin(4 * noise / stride, 2.0**-4)
     radius = np.fmax(3 * (scale * norm(last)), 4 * misfit)
     step, r, d, ss = np.zeros_like(last), seen.u, seen.u, 0.0
@@ -67,15 +74,18 @@ def newton_step(
     return step
 
 
-def onto_tangents(sets: Sets, seen: Evaluation, last: Vector) -> Vector:
-    """The step with each surface replaced by its tangent plane. Other sets are differenced."""
+def onto_tangents(sets: Sets, seen: Evaluation, last: Vector, progress: Real) -> Vector:
+    """The step with each surface replaced by its tangent plane. Other sets are differenced.
+
+    Among kinks a close solution only runs into more of them, unless the last step has left a small share ``progress``.
+    """
 
     def times(d: Vector, h: Real, scale: Real) -> Vector:
         parts = [np.zeros_like(d)]
         for i, (u, length) in enumerate(zip(seen.displacements, seen.lengths, strict=True)):
             if sets.kernels[i].kind in SURFACES:
-                square = np.square(scale * length)
-                parts.append((dot(u, d, scale) / square if square > 0 else 0.0) * u)
+                if (square := np.square(scale * length)) > 0:
+                    parts.append(dot(u, d, scale) / square * u)
             else:
                 far = 2.0**26 * h if sets.kernels[i].affine else h  # a long difference is then exact
                 parts.append(1 / far * (u - sets.project(i, seen.x + far * d)[1]))
@@ -84,4 +94,5 @@ def onto_tangents(sets: Sets, seen: Evaluation, last: Vector) -> Vector:
 
     others = [kernel for kernel in sets.kernels if kernel.kind not in SURFACES]
     rank = last.size if others else min(last.size, sets.members)
-    return newton_step(sets, seen, last, times, [kernel for kernel in others if not kernel.affine], rank, 2.0**-7)
+    goal = min(progress * progress, 2.0**-7) if any(map(has_kink, others)) else 0.0
+    return newton_step(sets, seen, last, times, [kernel for kernel in others if not kernel.affine], rank, goal)
