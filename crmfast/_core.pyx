@@ -15,6 +15,7 @@ from crmfast._kernels cimport (
     polyhedron, psphere, semidefinite, shrink, sparse_affine, sublevel, unit_rows
 )
 from crmfast._kinds cimport Kind, StepKind
+from crmfast._simd.panel cimport PANEL, TILE, Panel, panel_add, panel_products
 from crmfast._simd.vector cimport (
     COLUMNS, EPSILON, Space, W, add, any_of, arrive, bits_of, block_size, clear, copy, copy_where, deliver,
     distance_shared, dot, dot_shared, each, entry, first, flattened, get, inverse_power, is_set, lane, last, mask,
@@ -32,6 +33,7 @@ from crmfast._steps.stall cimport evaluate_again, test_stall
 
 cdef enum:
     GROUP = 4  # rows taken at a time: they are used twice while they are in the first-level cache
+    TILED = 24  # entries from which the lanes take them in tiles
 
 ctypedef struct Rows:
     const vec *x
@@ -147,6 +149,24 @@ cdef inline void row_products(const void *context, Py_ssize_t j, vec *terms) noe
         terms[r] = a.x[j] * entry(a.rows + r * a.stride, j)
 
 
+cdef Py_ssize_t combine_panels(const Space *s, const double *rows, Py_ssize_t count, const double *levels,
+                               const vec *x, vec *out) noexcept nogil:
+    """`combine` on lanes, as products of matrices. It adds to `out`, and returns how many rows it has done."""
+    cdef double weights[PANEL * W]
+    cdef Panel panel = Panel(rows, 0, (s.n + 7) & -8, s.n)
+    cdef Py_ssize_t done = 0
+    while count - done >= TILE:
+        panel.rows, panel.count = rows + done * panel.stride, min((count - done) // TILE * TILE, <Py_ssize_t>PANEL)
+        panel_products(panel, x, weights)
+        if levels != NULL:
+            for r in range(panel.count):
+                for k in range(W):
+                    weights[r * W + k] = levels[done + r] - weights[r * W + k]
+        panel_add(panel, weights, out)
+        done += panel.count
+    return done
+
+
 cdef void combine(const Space *s, const double *rows, Py_ssize_t count, const double *levels, const vec *x,
                   vec *out) noexcept nogil:
     """out = the sum, row by row, of (row · x) row, or of (level - row · x) row if there are levels."""
@@ -155,6 +175,9 @@ cdef void combine(const Space *s, const double *rows, Py_ssize_t count, const do
     cdef Py_ssize_t done = 0, group
     cdef vec total
     clear(s, out)
+    if W > 1 and s.n >= TILED:
+        done = combine_panels(s, rows, count, levels, x, out)
+        a.rows += done * a.stride
     while done < count:
         group = GROUP if count - done >= GROUP else 1
         if group == GROUP:
@@ -668,6 +691,7 @@ cdef void fill_table() noexcept:
         kernel(Kind.JUMP_EQUATION, boundary.project_jump_equation)
         kernel(Kind.NATIVE, custom.project_native)
         kernel(Kind.PYTHON, custom.project_python)
+        kernel(Kind.CUSTOM, custom.project_custom)
         kernel(Kind.INTERSECTION, custom.project_python)
         kernel(Kind.FOURIER, fourier.project_fourier)
         kernel(Kind.POLYHEDRON, active_set.project_polyhedron)

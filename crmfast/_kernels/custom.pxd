@@ -34,6 +34,35 @@ cdef inline int project_python(const Projector *self, const Space *s, const vec 
     return 0
 
 
+cdef inline int call_custom(object function, object read, const Py_ssize_t *form, const double *x, double *out,
+                            Py_ssize_t n) except -1:
+    cdef int kind = cnp.NPY_CDOUBLE if form[0] else cnp.NPY_DOUBLE, axes = <int>form[1]
+    cdef cnp.npy_intp *shape = <cnp.npy_intp *>form + 2
+    point = cnp.PyArray_SimpleNew(axes, shape, kind)  # its own, which it may keep or overwrite
+    memcpy(cnp.PyArray_DATA(<cnp.ndarray>point), x, n * sizeof(double))
+    nearest = function(point)
+    while not (
+        cnp.PyArray_CheckExact(nearest) and cnp.PyArray_TYPE(<cnp.ndarray>nearest) == kind
+        and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray>nearest) and cnp.PyArray_NDIM(<cnp.ndarray>nearest) == axes
+        and cnp.PyArray_CompareLists(cnp.PyArray_DIMS(<cnp.ndarray>nearest), shape, axes)
+    ):
+        nearest = read(nearest)
+    memcpy(out, cnp.PyArray_DATA(<cnp.ndarray>nearest), n * sizeof(double))
+    return 0
+
+
+cdef inline int project_custom(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                               vec *work) except -1 nogil:
+    """Arguments: the caller's function of a point; one that makes such a point of any other result, or raises; and
+    whether a point is complex, its number of axes and its shape."""
+    clear_padding(s, d)
+    with gil:
+        call_custom(<object>self.arg[0].pointer, <object>self.arg[1].pointer, self.arg[2].index, <const double *>x,
+                    <double *>d, s.n)
+    deliver(s, x, p, d, length)
+    return 0
+
+
 cdef inline int project_native(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                                vec *work) except -1 nogil:
     """Arguments: the addresses of a C function and of its data."""

@@ -10,8 +10,10 @@ cdef extern from "Python.h":
     PyObject *class_attribute "_PyType_Lookup"(PyTypeObject *, object)  # as its class holds it: borrowed, or NULL
 
 cdef class Frozen:
-    cdef readonly dict _arguments
-    cdef bint rewrites
+    cdef dict arguments  # None until the constructor ends, and while it `is_packed`
+    cdef bint rewrites, is_packed
+
+    cdef int unpack(self) except -1
 
 cdef class Set(Frozen):
     cdef readonly bint _overrides_project

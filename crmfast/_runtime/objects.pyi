@@ -15,7 +15,8 @@ def kernels_of(sets: Sequence[Set], layout: Layout, name: str = "x0", rows: int 
 
 @disjoint_base
 class Frozen:
-    _arguments: Final[dict[str, Any]]
+    @property
+    def _arguments(self) -> dict[str, Any]: ...
     _rewrite: ClassVar[Any]
     def __setstate__(self, state: tuple[dict[str, Any], dict[str, Any] | None]) -> None: ...
     def _define(self, **arguments: object) -> None: ...

@@ -70,23 +70,33 @@ cdef class Frozen:
     def __cinit__(self):
         self.rewrites = class_attribute(Py_TYPE(self), "_rewrite") != <PyObject *>None
 
+    cdef int unpack(self) except -1:
+        """A compiled class may put off making its `arguments` until they are asked for. It then makes them here."""
+        return 0
+
+    @property
+    def _arguments(self):
+        if self.is_packed:
+            self.unpack()
+        return self.arguments
+
     def _define(self, **arguments):
         """_define($self, **arguments)\n--\n\nEnd the constructor: from here on nothing can be assigned."""
-        if self._arguments is not None:
+        if self.arguments is not None or self.is_packed:
             raise AttributeError(f"{type(self).__name__} is immutable; make a new one")
         for name, value in arguments.items():
             found = class_attribute(Py_TYPE(self), name)
             if found == NULL or not callable(getattr(type(self), name, None)):  # an argument must not hide a method
                 setattr(self, name, value)
-        self._arguments = arguments
+        self.arguments = arguments
 
     def __setattr__(self, name, value):
-        if self._arguments is not None:
+        if self.arguments is not None or self.is_packed:
             raise AttributeError(f"{type(self).__name__} is immutable; make a new one instead of setting {name}")
         PyObject_GenericSetAttr(self, name, <PyObject *>value)
 
     def __delattr__(self, name):
-        if self._arguments is not None:
+        if self.arguments is not None or self.is_packed:
             raise AttributeError(f"{type(self).__name__} is immutable, so {name} cannot be deleted")
         PyObject_GenericSetAttr(self, name, NULL)
 

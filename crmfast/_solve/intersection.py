@@ -18,7 +18,7 @@ from crmfast._util.layout import Layout
 from crmfast._util.sums import allowance, deliver
 from crmfast._util.types import Array, Projection, Vector
 from crmfast.sets._composite import part_kernels, union_kernel
-from crmfast.sets._custom import UNKNOWN_COST, checked_projection
+from crmfast.sets._custom import UNKNOWN_COST
 from crmfast.sets._nesting import DEEPEST, Composite, NotFound, check_depth, depth, opened
 from crmfast.sets._reading import read_parts
 
@@ -44,10 +44,12 @@ class _Projection:
                 return found.x
         return np.full_like(x, np.nan)
 
+    def of_flat(self, solve: Solve, x: Vector) -> Vector:
+        return self.sweep.layout.flat(self(solve, self.sweep.layout.points(x)))
+
 
 def project_intersection(x: Vector, compiled: object, projection: _Projection, solve: Solve) -> Projection:
-    layout = projection.sweep.layout
-    return deliver(x, layout.flat(projection(solve, layout.points(x.copy()))))
+    return deliver(x, projection.of_flat(solve, x.copy()))
 
 
 @public
@@ -72,7 +74,7 @@ class Intersection(Composite):
     def _make_kernel(self, layout: Layout) -> Kernel:
         part_kernels(self.sets, [layout] * len(self.sets))  # for a Misfit that names the part
         projection = _Projection(self.sets, layout, self.max_iter)
-        compiled = checked_projection(layout, partial(projection, single.solve))
+        compiled = partial(projection.of_flat, single.solve)
         condition = projection.rtol * 2.0**50  # makes a run's allowance for rounding 2 rtol * norm_bound
         return Kernel(
             Kind.INTERSECTION, project_intersection, layout, compiled, projection,

@@ -9,6 +9,9 @@ cdef struct Limits:
 cpdef cnp.ndarray numbers(name, value)
 cdef cnp.ndarray checked(name, value, bint real=*, bint infinite=*, bint empty=*)
 cdef cnp.ndarray freeze(name, value, bint real=*, bint infinite=*)
+cdef object pack(name, value)
+cdef object unpacked(packed)
+cdef bint read_real(value, double *out) noexcept
 cpdef tuple bounds(lower, upper)
 cdef double real_number(name, value, bint nonnegative, bint positive) except? -1
 cdef double count(name, value, int least) except -1

@@ -4,6 +4,7 @@ Floats, integers, lists of them and float64 arrays are read in C. All else, and 
 """
 
 cimport numpy as cnp
+from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_Check
 from cpython.long cimport PyLong_AsLongLongAndOverflow, PyLong_CheckExact
 from libc.math cimport INFINITY
@@ -22,8 +23,11 @@ from crmfast._util.layout cimport largest_of
 
 cnp.import_array()
 
+cdef enum:
+    LONGEST_PACKED = 4096
 
-cdef inline bint read_real(value, double *out) noexcept:
+
+cdef bint read_real(value, double *out) noexcept:
     cdef int overflow = 0
     if PyFloat_Check(value):
         out[0] = PyFloat_AS_DOUBLE(value)
@@ -134,6 +138,29 @@ cdef cnp.ndarray freeze(name, value, bint real=False, bint infinite=False):
 def frozen(name, value, *, bint real=False, bint infinite=False):
     """A read-only copy of `array`, for a set to keep."""
     return freeze(name, value, real, infinite)
+
+
+cdef object pack(name, value):
+    """`freeze`, but a number stays a float and a short real vector becomes bytes: those cost far less than arrays."""
+    cdef double single
+    if read_real(value, &single) and -INFINITY < single < INFINITY:
+        return single
+    cdef cnp.ndarray held = numbers(name, value)
+    if held.ndim == 1 and cnp.PyArray_TYPE(held) == cnp.NPY_DOUBLE and 0 < held.shape[0] <= LONGEST_PACKED:
+        if all_finite(<double *>held.data, held.shape[0]):
+            return PyBytes_FromStringAndSize(held.data, held.shape[0] * sizeof(double))
+    return freeze(name, held)
+
+
+cdef object unpacked(packed):
+    """The read-only array that a result of `pack` stands for."""
+    if type(packed) is not bytes:
+        return freeze("", packed, False, True) if type(packed) is float else packed
+    cdef cnp.npy_intp n = len(<bytes>packed) // sizeof(double)
+    cdef cnp.ndarray vector = cnp.PyArray_EMPTY(1, &n, cnp.NPY_DOUBLE, 0)
+    memcpy(vector.data, PyBytes_AS_STRING(packed), n * sizeof(double))
+    cnp.PyArray_CLEARFLAGS(vector, cnp.NPY_ARRAY_WRITEABLE)
+    return vector
 
 
 cpdef tuple bounds(lower, upper):

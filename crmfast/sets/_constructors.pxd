@@ -5,8 +5,16 @@ from crmfast._core cimport Projector
 from crmfast._runtime.objects cimport Set
 
 
-cdef class Bounded(Set):
-    cdef public object lower, upper
+cdef class Pair(Set):
+    cdef object first, second  # its arguments, as `pack` of _util/checks.pyx leaves them while it `is_packed`
+
+    cdef int settle(self, first, second) except -1
+    cdef int publish(self, dict arguments) except -1
+    cdef object argument(self, bint is_second)
+
+
+cdef class Bounded(Pair):
+    pass
 
 
 @cython.final

@@ -6,23 +6,24 @@ from crmfast._runtime.objects import Set
 from crmfast._util.types import Array, ArrayLike
 
 @disjoint_base
-class Round(Set):
+class Pair(Set): ...
+
+class Round(Pair):
     center: Array
     radius: float
     def __init__(self, center: ArrayLike, radius: float) -> None: ...
 
-@disjoint_base
-class Plane(Set):
+class Plane(Pair):
     normal: Array
     offset: float
     def __init__(self, normal: ArrayLike, offset: float) -> None: ...
 
-@disjoint_base
-class Bounded(Set):
+class Bounded(Pair):
     lower: Array
     upper: Array
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None: ...
 
+def invert_cholesky(gram: Array) -> Array: ...
 @final
 class UnitRows:
     m: Final[int]

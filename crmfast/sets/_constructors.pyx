@@ -5,8 +5,9 @@ A subclass, on its family's page, names its kernel's ``_kernel_kind`` and ``_twi
 
 cimport cython
 cimport numpy as cnp
+from cpython.bytes cimport PyBytes_AS_STRING
 from cpython.object cimport Py_TYPE
-from libc.math cimport INFINITY, fabs, frexp, ldexp, sqrt
+from libc.math cimport INFINITY, NAN, fabs, frexp, ldexp, sqrt
 from libc.string cimport memcpy, memset
 
 import numpy as np
@@ -18,18 +19,76 @@ from crmfast._kinds cimport Kind
 from crmfast._runtime.kernel cimport NUMBER, VECTOR, Extent, Kernel
 from crmfast._runtime.objects cimport Set, class_attribute
 from crmfast._simd.vector cimport padded
-from crmfast._util.checks cimport bounds, freeze, real_number
+from crmfast._util.checks cimport bounds, freeze, pack, read_real, real_number, unpacked
 from crmfast._util.layout cimport Layout, largest_of, layout_of, norm_of
 
 cnp.import_array()
 
+cdef Layout latest = Layout((1,))
 
-cdef int settle(Set made, dict arguments) except -1:
-    """`_define`, for a class whose fields are its attributes."""
-    if made._arguments is not None:
-        made._define()  # which refuses
-    made._arguments = arguments
+
+cdef int refuse_again(Set made) except -1:
+    if made.arguments is not None or made.is_packed:
+        made._define()  # which raises
     return 0
+
+
+cdef class Pair(Set):
+    """A set of two arguments. They become arrays, and a dict, only when they are asked for."""
+
+    cdef int settle(self, first, second) except -1:
+        """`_define`, for packed arguments."""
+        refuse_again(self)
+        self.first, self.second, self.is_packed = first, second, True
+        return 0
+
+    cdef int publish(self, dict arguments) except -1:
+        """The end of `unpack`."""
+        self.first, self.second = arguments.values()
+        self.arguments, self.is_packed = arguments, False
+        return 0
+
+    cdef object argument(self, bint is_second):
+        if self.is_packed:
+            self.unpack()
+        return self.second if is_second else self.first
+
+
+cdef int write(Layout layout, name, packed, bint broadcast, double *out) except -1:
+    """`Layout.write`, for a packed argument."""
+    if layout.is_complex:
+        pass
+    elif type(packed) is float:
+        for i in range(layout.n):
+            out[i] = <double>packed
+        return 0
+    elif type(packed) is bytes and layout.is_vector and len(<bytes>packed) == 8 * layout.n:
+        memcpy(out, PyBytes_AS_STRING(packed), 8 * layout.n)
+        return 0
+    return layout.write(name, <cnp.ndarray?>unpacked(packed), broadcast, out)
+
+
+cdef Layout layout_of_packed(vector):
+    global latest
+    if type(vector) is not bytes:
+        return layout_of(vector)
+    cdef Layout layout = latest
+    if 8 * layout.n != len(<bytes>vector):
+        latest = layout = Layout.__new__(Layout, (len(<bytes>vector) // 8,))
+    return layout
+
+
+cdef bint is_zero(vector) noexcept:
+    """For a packed array."""
+    cdef bint is_bytes = type(vector) is bytes
+    cdef const char *data = PyBytes_AS_STRING(vector) if is_bytes else (<cnp.ndarray>vector).data
+    cdef Py_ssize_t size = len(<bytes>vector) if is_bytes else cnp.PyArray_NBYTES(<cnp.ndarray>vector)
+    cdef double value
+    for at in range(0, size, 8):
+        memcpy(&value, data + at, 8)
+        if value:
+            return False
+    return True
 
 
 cdef Kernel blank_kernel(Set source, Layout layout, int form):
@@ -44,23 +103,39 @@ cdef Kernel blank_kernel(Set source, Layout layout, int form):
     return kernel
 
 
-cdef class Round(Set):
+cdef class Round(Pair):
     """Round(center, radius)\n--\n\nA sphere or a ball."""
 
-    cdef public object center, radius
-
     def __init__(self, center, radius):
-        center, radius = freeze("center", center), real_number("radius", radius, True, False)
+        center, radius = pack("center", center), real_number("radius", radius, True, False)
         if not radius:
             self.is_convex = self.is_affine = True
-        settle(self, {"center": center, "radius": radius})
-        self.center, self.radius = center, radius
+        self.settle(center, radius)
+
+    cdef int unpack(self) except -1:
+        return self.publish({"center": unpacked(self.first), "radius": self.second})
+
+    @property
+    def center(self):
+        return self.argument(False)
+
+    @center.setter
+    def center(self, value):
+        self.first = value
+
+    @property
+    def radius(self):
+        return self.argument(True)
+
+    @radius.setter
+    def radius(self, value):
+        self.second = value
 
     cdef Kernel make_kernel(self, Layout layout):
         cdef Kernel kernel = blank_kernel(self, layout, NUMBER)
         cdef double *center = <double *>kernel.c.arg[0].pointer
-        layout.write("center", <cnp.ndarray?>self.center, False, center)
-        kernel.c.arg[1].value = radius = <double>self.radius
+        write(layout, "center", self.first, False, center)
+        kernel.c.arg[1].value = radius = <double>self.second
         kernel.c.size = min(radius, norm_of(center, layout.n))  # a projection has the rest of the radius in its norm
         return kernel
 
@@ -116,52 +191,113 @@ cdef inline double divided(double level, double size, int exponent) noexcept:
     return ldexp(level / size, -exponent) if exponent else level / size
 
 
-cdef class Plane(Set):
+cdef class Plane(Pair):
     """Plane(normal, offset)\n--\n\nA hyperplane or a halfspace."""
 
-    cdef public object normal, offset
-
     def __init__(self, normal, offset):
-        cdef cnp.ndarray vector = freeze("normal", normal)
-        offset = real_number("offset", offset, False, False)
-        if vector.ndim == 0:
+        vector, offset = pack("normal", normal), real_number("offset", offset, False, False)
+        if type(vector) is float or (type(vector) is not bytes and vector.ndim == 0):
             raise ValueError("normal is a single number; it must be an array with the shape of a point")
-        if largest_of(<const double *>vector.data, cnp.PyArray_NBYTES(vector) // 8) == 0.0:
+        if is_zero(vector):
             raise ValueError("normal is all zeros, so it defines no hyperplane; give it a nonzero entry")
-        settle(self, {"normal": vector, "offset": offset})
-        self.normal, self.offset = vector, offset
-        self.kernel_for(layout_of(vector))
+        self.settle(vector, offset)
+        self.kernel_for(layout_of_packed(vector))
+
+    cdef int unpack(self) except -1:
+        return self.publish({"normal": unpacked(self.first), "offset": self.second})
+
+    @property
+    def normal(self):
+        return self.argument(False)
+
+    @normal.setter
+    def normal(self, value):
+        self.first = value
+
+    @property
+    def offset(self):
+        return self.argument(True)
+
+    @offset.setter
+    def offset(self, value):
+        self.second = value
 
     cdef Kernel make_kernel(self, Layout layout):
         cdef Kernel kernel = blank_kernel(self, layout, NUMBER)
         cdef double *normal = <double *>kernel.c.arg[0].pointer
-        layout.write("normal", <cnp.ndarray?>self.normal, False, normal)
+        write(layout, "normal", self.first, False, normal)
         cdef int exponent
         size = normalise(normal, layout.n, normal, &exponent)
-        kernel.c.arg[1].value = offset = divided(self.offset, size, exponent)
+        kernel.c.arg[1].value = offset = divided(self.second, size, exponent)
         if not fabs(offset) < INFINITY:
             raise ValueError("offset is too large for this normal: the hyperplane lies beyond the range of float64")
         return kernel
 
 
-cdef class Bounded(Set):
+cdef class Bounded(Pair):
     """Bounded(lower, upper)\n--\n\nA box."""
 
     def __init__(self, lower, upper):
-        lower, upper, is_flat = bounds(lower, upper)
+        cdef double below, above
+        if read_real(lower, &below) and read_real(upper, &above) and below < above:
+            lower, upper, is_flat = below, above, <object>(below == -INFINITY and above == INFINITY)
+        else:
+            lower, upper, is_flat = bounds(lower, upper)
         if is_flat is not self.is_affine:
             self.is_affine = is_flat
-        settle(self, {"lower": lower, "upper": upper})
-        self.lower, self.upper = lower, upper
+        self.settle(lower, upper)
+
+    cdef int unpack(self) except -1:
+        return self.publish({"lower": unpacked(self.first), "upper": unpacked(self.second)})
+
+    @property
+    def lower(self):
+        return self.argument(False)
+
+    @lower.setter
+    def lower(self, value):
+        self.first = value
+
+    @property
+    def upper(self):
+        return self.argument(True)
+
+    @upper.setter
+    def upper(self, value):
+        self.second = value
 
     cdef Kernel make_kernel(self, Layout layout):
         if layout.is_complex:
             layout.require_real()
         cdef Kernel kernel = blank_kernel(self, layout, VECTOR)
         kernel.exact = True
-        layout.write("lower", <cnp.ndarray?>self.lower, True, <double *>kernel.c.arg[0].pointer)
-        layout.write("upper", <cnp.ndarray?>self.upper, True, <double *>kernel.c.arg[1].pointer)
+        write(layout, "lower", self.first, True, <double *>kernel.c.arg[0].pointer)
+        write(layout, "upper", self.second, True, <double *>kernel.c.arg[1].pointer)
         return kernel
+
+
+def invert_cholesky(cnp.ndarray gram not None):
+    """invert_cholesky(gram)\n--\n
+    The inverse of the lower Cholesky factor of a small symmetric matrix. It has NaN unless that is definite."""
+    if gram.ndim != 2 or gram.shape[0] != gram.shape[1]:
+        raise ValueError("gram must be a square matrix")
+    cdef Py_ssize_t m = gram.shape[0]
+    cdef cnp.ndarray rest = np.array(gram, np.float64, order="C"), inverse = np.zeros((m, m))
+    cdef double *upper = <double *>rest.data
+    cdef double *out = <double *>inverse.data
+    for i in range(m):  # elimination on the rows of gram and of the identity
+        out[i * m + i] = 1.0
+        for k in range(i):
+            factor = upper[k * m + i]
+            for j in range(i, m):
+                upper[i * m + j] -= factor * upper[k * m + j]
+            for j in range(k + 1):
+                out[i * m + j] -= factor * out[k * m + j]
+        scale = 1.0 / sqrt(upper[i * m + i]) if upper[i * m + i] > 0.0 else NAN
+        for j in range(m):
+            upper[i * m + j] *= scale
+            out[i * m + j] *= scale
+    return inverse
 
 
 cdef double sparse_square(const double *row, Py_ssize_t n) noexcept:
@@ -294,7 +430,8 @@ cdef class Inequalities(Set):
         unit.take(matrix, lower, upper)
         if unit.is_affine is not self.is_affine:
             self.is_affine = unit.is_affine
-        settle(self, {"matrix": matrix, "lower": lower, "upper": upper})
+        refuse_again(self)
+        self.arguments = {"matrix": matrix, "lower": lower, "upper": upper}
         self.matrix, self.lower, self.upper, self.unit = matrix, lower, upper, unit
 
     @property

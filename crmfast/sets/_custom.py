@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
+from functools import partial
 from types import FunctionType, MethodType
 from typing import Any
 
@@ -33,6 +34,11 @@ def project_python(x: Vector, project: Callable[[Vector], Vector]) -> Projection
     return deliver(x, np.array(project(x.copy())))
 
 
+def project_custom(x: Vector, project: Callable[[Array], Any], read: Callable[[Any], Array], form: Array) -> Projection:
+    layout = Layout(tuple(form[2:].tolist()), bool(form[0]))
+    return deliver(x, layout.flat(read(project(layout.points(x.copy())))))
+
+
 def project_native(x: Vector, address: int, data: int, owner: object) -> Projection:
     point, p = x.copy(), np.full_like(x, np.nan)
     code = _NATIVE(address)(point.ctypes.data, p.ctypes.data, x.size, data)
@@ -45,26 +51,21 @@ def flat_python_kernel(layout: Layout, project: Callable[[Vector], Vector], **op
     return Kernel(Kind.PYTHON, project_python, layout, project, calls_python=True, **options)
 
 
-def checked_projection(layout: Layout, project: Callable[[Array], Any]) -> Callable[[Vector], Vector]:
-    """``project``, which takes a point of this layout, for flat points and with a check of what comes back."""
-    shape, dtype, plain = layout.shape, np.dtype(layout.dtype), layout.is_vector and not layout.is_complex
-
-    def on_flat(flat: Array) -> Array:
-        nearest = project(flat if plain else layout.points(flat))
-        if type(nearest) is not np.ndarray or nearest.dtype != dtype:
-            nearest = checks.numbers("the result of project", nearest)
-            if nearest.dtype.kind == "c" and not layout.is_complex:
-                raise TypeError("project returned complex numbers for a real point; start from a complex x0")
-        if nearest.shape != shape:
-            raise ValueError(f"project returned shape {nearest.shape} for a point of shape {shape}; they must match")
-        return nearest if plain else layout.flat(nearest)
-
-    return on_flat
+def read_projection(layout: Layout, nearest: Any) -> Array:
+    """What the caller's function has returned, as a contiguous point of this layout."""
+    point = checks.numbers("the result of project", nearest)
+    if point.dtype.kind == "c" and not layout.is_complex:
+        raise TypeError("project returned complex numbers for a real point; start from a complex x0")
+    if point.shape != layout.shape:
+        raise ValueError(f"project returned shape {point.shape} for a point of shape {layout.shape}; they must match")
+    return point.astype(layout.dtype, order="C")
 
 
 def python_kernel(layout: Layout, project: Callable[[Array], Any], **options: Any) -> Kernel:
-    cost = UNKNOWN_COST + 100.0 * layout.n
-    return flat_python_kernel(layout, checked_projection(layout, project), cost=cost, **options)
+    """The kernel of a function that takes and returns points of this layout."""
+    form, cost = np.array([layout.is_complex, len(layout.shape), *layout.shape]), UNKNOWN_COST + 100.0 * layout.n
+    arguments = project, partial(read_projection, layout), form
+    return Kernel(Kind.CUSTOM, project_custom, layout, *arguments, cost=cost, calls_python=True, **options)
 
 
 @public
