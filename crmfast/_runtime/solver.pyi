@@ -10,6 +10,7 @@ class Solver: ...
 class Worker:
     cost: Final[float]
     calls_python: Final[bool]
+    multiplies: Final[bool]
     def __new__(
         cls, plan: Plan, limits: tuple[float, float, int, float], starts: Array, results: tuple[Array, ...]
     ) -> Worker: ...

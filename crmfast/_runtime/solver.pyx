@@ -15,6 +15,7 @@ from crmfast._core cimport (
     ALONE, CONVERGED, DIVERGED, DOUBTFUL, MAX_ITER, MAX_PROJECTIONS, NONFINITE, RUNNING, SLOW, STALLED, TIME_LIMIT,
     WINDOW, Batch, Core, Problem, Progress, Run, Shortcut
 )
+from crmfast._kinds cimport Kind
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
 from crmfast._runtime.objects cimport Plan
 from crmfast._runtime.result cimport Result
@@ -32,6 +33,7 @@ cnp.import_array()
 cdef enum:
     LONGEST = 32  # beyond this a point fills the vectors by itself, and lanes only crowd the cache
     FEWEST = 12  # starts that are worth the lanes
+    FEWEST_ROWS = 24  # of dense affine sets, for which longer points are worth them too
 
 # Work is counted in the operations of Problem.cost, of which a core does some 10¹⁰ a second.
 cdef double BRIEF = 2e5  # too little to be worth releasing the GIL, or looking at the clock
@@ -373,60 +375,116 @@ cdef class Solver:
         return result
 
 
+cdef bint multiplies(Plan plan) noexcept:
+    """Whether a step is mostly products with dense rows. On lanes those are products of matrices, at any length."""
+    cdef Py_ssize_t rows = 0
+    if not LONGEST < plan.problem.n <= CHUNK or plan.step.shortcut != NULL:
+        return False
+    for i in range(plan.problem.count):
+        kind = plan.sets[i].kind
+        if kind in (Kind.AFFINE, Kind.SUBSPACE):
+            rows += plan.sets[i].arg[1].count
+        elif kind not in (  # those that take a few passes over any point
+            Kind.SPHERE, Kind.BALL, Kind.HYPERPLANE, Kind.HALFSPACE, Kind.BOX, Kind.SECOND_ORDER_CONE, Kind.FIXED,
+            Kind.SIGNS, Kind.PHASES, Kind.SIMPLEX, Kind.L1_BALL
+        ):
+            return False
+    return 2 * rows >= FEWEST_ROWS * plan.problem.count
+
+
 @cython.final
 cdef class Worker:
     """Worker(plan, limits, starts, results)\n--\n
     One thread's share of a batch: it solves from rows of ``starts`` into the same rows of the arrays ``results``."""
 
-    cdef Solver solver, first, alone  # the one at work; the one that takes each stretch first; one for a single point
-    cdef tuple arrays
+    cdef Plan plan
     cdef Limits limits
+    cdef Solver solver, lanes, alone  # the one at work is one of the other two, which are made on first use
+    cdef tuple arrays
     cdef Batch rows
     cdef Py_ssize_t count
+    cdef double steps, waste  # of long points on lanes since `take`; what idle lanes have cost, in single steps
     cdef readonly double cost  # roughly the operations in one step from one start
     cdef readonly bint calls_python
+    cdef readonly bint multiplies  # long points share the lanes, so a stretch should fill them
 
     def __cinit__(self, Plan plan not None, tuple limits, cnp.ndarray starts not None, tuple results):
         x, residual, status, iterations, projections, iterate = results
+        self.plan, self.limits = plan, Limits(limits[0], limits[1], limits[2], limits[3], INFINITY)
         self.arrays, self.count = (starts, results), starts.shape[0]
         self.cost, self.calls_python = plan.problem.cost, plan.problem.calls_python
+        self.multiplies = plan.problem.lanes and multiplies(plan)
         self.rows = Batch(
             <double *>starts.data, <double *>cnp.PyArray_DATA(x), <double *>cnp.PyArray_DATA(iterate),
             <double *>cnp.PyArray_DATA(residual), <int64_t *>cnp.PyArray_DATA(iterations),
             <int64_t *>cnp.PyArray_DATA(projections), <signed char *>cnp.PyArray_DATA(status), 0, 0, 0
         )
-        cdef bint lanes = plan.problem.lanes and plan.problem.n <= LONGEST and self.count >= FEWEST and self.cost < 1e6
-        self.limits = Limits(limits[0], limits[1], limits[2], limits[3], INFINITY)
-        self.first = make_solver(plan, self.limits, 1, lanes)
-        self.take(0, 0)
 
     def take(self, Py_ssize_t first, Py_ssize_t end):
         """take($self, first, end)\n--\n\nMake these rows the ones to do, once the last are done."""
+        cdef const Problem *problem = &self.plan.problem
         if not 0 <= first <= end <= self.count:
             raise IndexError(f"rows {first} to {end} are not among {self.count}")
-        self.rows.next, self.rows.tried, self.rows.end, self.solver = first, first, end, self.first
+        self.rows.next, self.rows.tried, self.rows.end, self.steps, self.waste = first, first, end, 0.0, 0.0
+        if self.multiplies:
+            self.run_on(end - first >= 2 * FEWEST)
+        else:
+            self.run_on(problem.lanes and problem.n <= LONGEST and self.count >= FEWEST and self.cost < 1e6)
+
+    cdef int run_on(self, bint lanes) except -1:
+        if lanes and self.lanes is None:
+            self.lanes = make_solver(self.plan, self.limits, 1, True)
+        if not lanes and self.alone is None:
+            self.alone = make_solver(self.plan, self.limits, 1)
+        self.solver = self.lanes if lanes else self.alone
         self.solver.take(self.rows)
+        return 0
+
+    cdef bint is_wasteful(self) noexcept nogil:
+        """After a brief turn on the lanes: whether idle ones have cost more than starting the last runs anew would."""
+        cdef Py_ssize_t left = 0
+        self.steps += self.lanes.brief
+        if self.lanes.rows.next < self.rows.end:
+            return False
+        for row in range(self.rows.next, self.rows.end):
+            left += self.rows.status[row] == RUNNING
+        self.waste += self.lanes.brief * max(FEWEST - left, 0)
+        return self.waste > left * self.steps > 0.0
+
+    cdef bint multiply_awhile(self) except -1:
+        """`run_awhile` for long points on lanes. It gives those up, with their runs, once they are wasteful."""
+        cdef double deadline = seconds() + PATIENCE
+        cdef bint done = False, wasteful = False
+        with nogil:
+            while not (done or wasteful or seconds() > deadline):
+                done = self.lanes.work_briefly()
+                wasteful = not done and self.is_wasteful()
+        if wasteful:
+            self.lanes = None
+        PyErr_CheckSignals()
+        return done or wasteful
 
     def work(self):
         """work($self)\n--\n\nWork for some 50 ms at most, and return whether the rows are done."""
         cdef signed char *status = self.rows.status + self.rows.next
         cdef Py_ssize_t count = self.rows.end - self.rows.next
-        if not self.solver.run_awhile():
-            return False
-        if self.solver.core == single or memchr(status, ALONE, count) == NULL:
+        if self.solver is None:
             return True
-        if self.alone is None:
-            self.alone = make_solver(self.first.plan, self.limits, 1)
+        if self.solver is self.alone:
+            return self.alone.run_awhile() != 0
+        if not (self.multiply_awhile() if self.multiplies else self.lanes.run_awhile()):
+            return False
+        if self.lanes is not None and memchr(status, ALONE, count) == NULL:
+            return True
         for i in range(count):
             status[i] = RUNNING if status[i] == ALONE else status[i]
-        self.solver = self.alone
-        self.solver.take(self.rows)
+        self.run_on(False)
         return False
 
     def leaves_rows_open(self):
         """leaves_rows_open($self)\n--\n\nWhether any row of the whole batch is for the referee."""
         cdef int[6] statuses = [DOUBTFUL + STALLED, DOUBTFUL + MAX_ITER, SLOW, STALLED, DIVERGED, NONFINITE]
-        for i in range(6 if self.first.problem.patience else 2):
+        for i in range(6 if self.plan.problem.patience else 2):
             if memchr(self.rows.status, statuses[i], self.count) != NULL:
                 return True
         return False

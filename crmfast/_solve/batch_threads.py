@@ -14,17 +14,19 @@ class BatchThreads:
         self.lock = threading.Lock()
         self.errors: list[BaseException] = []
 
-    def next_rows(self) -> tuple[int, int]:
+    def next_rows(self, worker: Worker) -> tuple[int, int]:
         """Long stretches first, as lanes idle at the end of each, and short ones last, so that all end together."""
         with self.lock:
             first, left = self.taken, self.rows - self.taken
             least = min(256, -(-self.rows // (4 * self.threads)))
+            if worker.multiplies:
+                least = max(least, min(64, -(-self.rows // self.threads)))
             self.taken += left if self.threads == 1 else min(left, max(left // (2 * self.threads), least))
             return first, self.taken
 
     def serve(self, worker: Worker, report: Callable[[], None]) -> None:
         try:
-            while not self.errors and (rows := self.next_rows())[0] < rows[1]:
+            while not self.errors and (rows := self.next_rows(worker))[0] < rows[1]:
                 worker.take(*rows)
                 while not self.errors and not worker.work():
                     report()

@@ -1,0 +1,57 @@
+"""Long points on dense affine sets share the lanes, and keep the bits of a single call."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import crmfast as cf
+from crmfast._kinds import Kind
+from tests.helpers import assert_same_result, kernel_calls
+
+
+def equations(m, n, count):
+    rng = np.random.default_rng(n)
+    matrix = rng.standard_normal((m, n))
+    return cf.Affine(matrix, matrix @ rng.random(n)), 3 * rng.standard_normal((count, n))
+
+
+def assert_same_on_lanes(sets, starts, **options):
+    with kernel_calls(Kind.AFFINE, True) as across, kernel_calls(Kind.SUBSPACE, True) as along:
+        batch = cf.solve_batch(sets, starts, threads=1, **options)
+    assert across or along
+    for row, start in zip(batch, starts, strict=True):
+        assert_same_result(row, cf.solve(sets, start, **options))
+
+
+@pytest.mark.parametrize("method", ["auto", "crm", "dr", "map", "lt", "cyclic"])
+@pytest.mark.parametrize(("m", "n"), [(24, 49), (35, 70), (69, 139), (75, 102)])
+def test_every_remainder_of_the_tiles(m, n, method):
+    flat, starts = equations(m, n, 35)
+    assert_same_on_lanes([cf.Box(0, 1), flat], starts, method=method, max_iter=25)
+
+
+@pytest.mark.parametrize("n", [90, pytest.param(4096, marks=pytest.mark.slow)])
+def test_every_set_that_may_come_along(n):
+    flat, starts = equations(36, n, 24)
+    others = [
+        cf.Sphere(0.5, n**0.5), cf.Ball(0.5, n**0.5), cf.Hyperplane(starts[0], 1), cf.Halfspace(starts[0], 1),
+        cf.SecondOrderCone(), cf.Fixed(starts[0] > 3, 0.5), cf.Magnitudes(1), cf.Simplex(n / 2), cf.L1Ball(0, n / 2),
+    ]  # fmt: skip
+    for other, last in zip(others, np.roll(others, 1), strict=True):
+        for sets in ([other, flat], [flat, other, last]):
+            assert_same_on_lanes(sets, starts, max_iter=6)
+    rows = starts.view(complex)
+    assert_same_on_lanes([cf.Magnitudes(1), cf.Affine(rows[:15], 1)], rows, method="dr", max_iter=6)
+
+
+def test_the_last_slow_starts_leave_the_lanes():
+    flat, starts = equations(30, 60, 100)
+    sets, options = [cf.Magnitudes(1), cf.Affine(flat.matrix, flat.matrix.sum(1))], {"method": "dr", "max_iter": 400}
+    starts[np.arange(100) % 49 > 0] = 1.0
+    starts[::49] -= 9  # far from the only solution
+    with kernel_calls(Kind.AFFINE, True) as together, kernel_calls(Kind.AFFINE, False) as alone:
+        batch = cf.solve_batch(sets, starts, threads=1, **options)
+    assert 0 < len(together) < 12 and len(alone) > 60
+    assert_same_on_lanes(sets, starts, **options)
+    for threads in (2, 3):
+        assert_array_equal(cf.solve_batch(sets, starts, threads=threads, **options).iterate, batch.iterate)
