@@ -9,6 +9,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
+from crmfast._util import sums
 from crmfast._util.layout import Layout
 from crmfast._util.linear import realify
 from crmfast._util.sliced import Sliced, Sum
@@ -242,3 +243,26 @@ def test_a_sliced_product_is_within_its_bound(bits):
     high, low, error = Sliced(left, bits).subtracted(Sum.of(start), right)
     assert (abs(exact(start) - exact(left) @ exact(right) - exact(high) - exact(low)) <= exact(error)).all()
     assert error.max() <= 100 * 2.0 ** (-53 - bits) * np.abs(left).max() * np.abs(right).max()
+
+
+@pytest.mark.parametrize(("m", "n"), [(1, 2), (5, 10), (33, 70), (70, 90), (70, 141)])
+@pytest.mark.parametrize("tilt", [0, 2])
+def test_well_conditioned_rows_need_no_singular_values(m, n, tilt, monkeypatch):
+    rng = np.random.default_rng(n)
+    matrix = (rng.standard_normal((m, n)) + tilt * m / n) * 10.0 ** rng.integers(-9, 9, (m, 1))
+    x, member = rng.standard_normal((2, n))
+    rows = np.linalg.svd(matrix / norm(matrix, axis=1, keepdims=True), full_matrices=False)[2]
+    monkeypatch.delattr(np.linalg, "svd")
+    assert_allclose(cf.Affine(matrix, matrix @ member).project(x), x + rows @ (member - x) @ rows, atol=1e-13)
+    assert_allclose(cf.Subspace(matrix, member).project(x), member + rows @ (x - member) @ rows, atol=1e-13)
+
+
+@pytest.mark.parametrize(("m", "n"), [(300, 700), (4, 30_000)])
+def test_the_allowance_holds_where_long_sums_round_alike(m, n):
+    """The sum of the rows is projected on 0."""
+    for level in (0.1 * np.pi, 0.7, 1.1):
+        matrix = level + np.eye(m, n) * math.sqrt(m * n) / 5
+        x = sum(exact(matrix[:, [0, -1]])).astype(float)  # its two values
+        x = np.where(np.arange(n) < m, *x)
+        kernel = (shape := cf.Affine(matrix, 0))._kernel(Layout((n,)))
+        assert norm(shape.project(x)) <= sums.allowance(n, kernel.condition)[0] * norm(x) / 2

@@ -14,6 +14,7 @@ import crmfast as cf
 from crmfast._solve.plan import plan
 from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.linear import unit_rows
+from crmfast.sets._cholesky import orthonormalise
 from tests.helpers import assert_same_result
 
 
@@ -66,8 +67,8 @@ def test_a_ball_is_a_ball_whatever_its_subclass_says_of_convexity(engine, method
 
 
 def test_an_affine_set_is_factored_once_for_all_shapes(monkeypatch):
-    calls, svd = [], np.linalg.svd
-    monkeypatch.setattr(np.linalg, "svd", lambda *arguments, **options: calls.append(1) or svd(*arguments, **options))
+    calls = []
+    monkeypatch.setattr("crmfast.sets._affine.orthonormalise", lambda *data: calls.append(1) or orthonormalise(*data))
     flat, x = cf.Affine(np.eye(2, 6) + 1, [1, 2]), np.arange(6.0)
     for shape in [(2, 3), (6,), (3, 2), (2, 3)] * 2:
         assert_array_equal(flat.project(x.reshape(shape)), flat.project(x).reshape(shape))
@@ -97,3 +98,41 @@ def test_a_set_does_not_keep_the_callers_function_alive():
     del project
     gc.collect()
     assert watched() is None
+
+
+@pytest.mark.parametrize("n", [1, 3, 4097])
+@pytest.mark.parametrize(("kind", "name"), [(cf.Ball, "center"), (cf.Halfspace, "normal"), (cf.Box, "lower")])
+def test_arguments_are_copied_at_once_and_shown_as_read_only_arrays(kind, name, n):
+    given, x = np.full(n, 0.5), np.full(n, -9.0 if kind is cf.Box else 9.0)
+    shape, same = kind(given, 2), kind(given.tolist(), 2.0)
+    given[:] = -1
+    with pytest.raises(AttributeError, match="immutable"):
+        setattr(shape, name, given)
+    with pytest.raises(AttributeError, match="immutable"):
+        shape.__init__(given, 2)
+    before, held = shape.project(x), getattr(shape, name)
+    assert held is getattr(shape, name) and not held.flags.writeable and held.tolist() == [0.5] * n
+    assert_array_equal([shape.project(x), same.project(x)], [before] * 2)
+    assert repr(same) == repr(shape)
+
+
+def test_numbers_as_arguments_become_arrays_without_axes():
+    box, ball = cf.Box(-np.inf, 1), cf.Ball(2, 1)
+    assert [(held.shape, held) for held in (box.lower, box.upper, ball.center)] == [((), -np.inf), ((), 1), ((), 2)]
+    assert [cf.Box(*ends).is_affine for ends in [(-np.inf, np.inf), (1, 1), (0, np.inf)]] == [True, True, False]
+
+
+@pytest.mark.parametrize("shape", [(), (3,), (2, 3)])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_function_may_return_its_point_in_any_form(shape, dtype):
+    x = np.arange(1, 1 + np.prod(shape)).reshape(shape).astype(dtype)
+    forms = [
+        np.asarray, np.ndarray.tolist, lambda p: p.T.copy().T, lambda p: p.real.astype(int), np.ma.asarray,
+        lambda p: p.astype(p.dtype.newbyteorder()), lambda p: np.stack([p, p], axis=-1)[..., 0],
+    ]  # fmt: skip
+    for form in forms:
+        custom = cf.Custom(lambda p, form=form: form(np.asarray(-p)))
+        for found in (custom.project(x), cf.reference.project(custom, x)):
+            assert_array_equal(found, np.asarray(-x), strict=True)
+    with pytest.raises(ValueError, match="returned shape"):
+        cf.Custom(lambda p: p[None]).project(x)

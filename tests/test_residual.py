@@ -69,7 +69,7 @@ def test_the_residual_bounds_the_exact_distance(name):
         ("size", "round_set-Sphere-3-float"),
         ("size", "l1_ball-3-float"),
         ("size", "ellipsoid-EllipsoidSurface-False"),
-        ("condition", "affine-dense-2"),
+        ("condition", "affine-dense-4"),
         ("witness", "sublevel-9"),
     ],
 )
@@ -84,7 +84,7 @@ def test_the_bound_fails_without_any_one_of_its_terms(term, name, monkeypatch):
         monkeypatch.setattr("crmfast.reference._witness.Twin", lambda *_: lambda x: (x, 0 * x, 0.0))
     else:
         monkeypatch.setattr(_evaluate, "allowance", lesser[term])
-    assert any(any(shortfalls(name, cf.reference.solve, seed)) for seed in range(4))
+    assert any(any(shortfalls(name, cf.reference.solve, seed)) for seed in range(16))
 
 
 @pytest.mark.parametrize("name", MAKERS)

@@ -13,6 +13,7 @@ from crmfast._util import checks, echelon, linear, matrices
 from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.sums import EPSILON, deliver, in_turn, norm, norms, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
+from crmfast.sets._cholesky import orthonormalise
 from crmfast.sets._custom import flat_python_kernel
 
 if TYPE_CHECKING:
@@ -45,13 +46,14 @@ def _kernel_of(layout: Layout, rows: Array, along: bool, point: Array, condition
     ``far`` is how far along the set the point lies from 0. That is a lever for the errors of the rows.
     """
     products = rows @ point
-    twin: Callable[..., Projection]
-    if along:
-        kind, twin, anchor = Kind.SUBSPACE, project_subspace, point - products @ rows
-    else:
-        kind, twin, anchor = Kind.AFFINE, project_affine, products
-    cost, size = (4.0 * len(rows) + 20) * layout.n + 200, safe_norm(point) + 2 * condition * far
-    witness = None if condition * EPSILON < 1 / 16 else flat_python_kernel(layout, partial(_unknown, not point.any()))
+    anchor = point - products @ rows if along else products
+    return _rows_kernel(layout, rows, along, anchor, condition, safe_norm(point) + 2 * condition * far)
+
+
+def _rows_kernel(layout: Layout, rows: Array, along: bool, anchor: Array, condition: float, size: float) -> Kernel:
+    kind, twin = (Kind.SUBSPACE, project_subspace) if along else (Kind.AFFINE, project_affine)
+    cost = (4.0 * len(rows) + 20) * layout.n + 200
+    witness = None if condition * EPSILON < 1 / 16 else flat_python_kernel(layout, partial(_unknown, not size))
     return Kernel(
         kind, twin, layout, rows, len(rows), anchor,
         cost=cost, condition=condition, size=size, witness=witness, thread_splittable=True,
@@ -67,6 +69,10 @@ def _is_plain(matrix: Array, factors: linear.Factors) -> bool:
 
 
 def _equations_kernel(layout: Layout, matrix: Array, rhs: Array) -> Kernel:
+    if (basis := orthonormalise(matrix, rhs)) is not None:
+        if (along := basis.complement()) is not None:
+            return _kernel_of(layout, along, True, basis.levels @ basis.rows, basis.condition)
+        return _rows_kernel(layout, basis.rows, False, basis.levels, basis.condition, safe_norm(basis.levels))
     rows, levels = linear.unit_rows(matrix, rhs)
     linear.check_levels(levels)
     factors = linear.factor(rows)
@@ -134,8 +140,10 @@ class Subspace(Set):
             raise Misfit(f"the rows of its basis have shape {self.basis.shape[1:]}{hint}")
         layout.fit("basis", self.basis[0])
         rows, point = self._flat_data(layout)
-        factors = linear.factor(linear.unit_rows(rows)[0])
-        if _is_plain(rows, factors):
+        if (basis := orthonormalise(rows, np.zeros(len(rows)))) is not None:
+            across = basis.complement()
+            rows, along, condition = basis.rows if across is None else across, across is None, basis.condition
+        elif _is_plain(rows, factors := linear.factor(linear.unit_rows(rows)[0])):
             rows, along, condition = factors.fewer_rows, factors.complement is None, factors.blur
         else:
             form = echelon.reduce(rows, np.zeros(len(rows)), "basis", factors)
