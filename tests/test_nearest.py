@@ -67,7 +67,7 @@ def test_a_large_correlation_matrix_takes_few_eigendecompositions():
     upper = np.triu(np.random.default_rng(0).uniform(-1, 1, (100, 100)), 1)
     g = upper + upper.T + np.eye(100)
     result = cf.nearest(correlations(100), g)
-    assert result.converged and result.iterations < 40
+    assert result.converged and result.iterations < 8
     assert norm(result.x - g) == pytest.approx(45.322407, abs=5e-7)
 
 

@@ -20,11 +20,14 @@ from crmfast._util import checks
 from crmfast._util.layout import Layout
 from crmfast._util.sums import allowance, norm
 from crmfast._util.types import Array, ArrayLike, Vector
-from crmfast.sets._affine import Affine
+from crmfast.sets._affine import Affine, Subspace
 from crmfast.sets._nesting import Composite, members_of
 from crmfast.sets._reading import read_parts
+from crmfast.sets._spectral import PSDCone
 
 FEW = 32  # equations of an Affine. It has factorised them, so with more a sweep is far cheaper than a basis of them.
+FEWEST_ROWS = 40  # of a semidefinite matrix. With fewer, compiled sweeps are quicker than Newton's steps in NumPy.
+OPENINGS = (*LINEAR, Composite, Subspace, PSDCone)  # the sets for which there may be a better way than sweeps
 
 
 def _system(members: Sequence[Set], kernels: list[Kernel], layout: Layout) -> System:
@@ -74,17 +77,32 @@ def _directly(parts: Sequence[Set], x0: Array, limits: tuple[float, float, int],
     return result
 
 
-def nearest_by(solve: Solve, sets: object, x0: ArrayLike | Result, options: dict[str, Any]) -> Result:
-    """`nearest`, with the compiled solver or the reference: directly if it can be, else by sweeps."""
-    parts = as_sets(sets) if type(sets) in (list, tuple) and sets else read_parts(sets)
-    for entry in parts:
-        if not isinstance(entry, LINEAR) and not isinstance(entry, Composite):  # the usual case, told at little cost
-            return find_nearest(solve, parts, x0, options)
+def _fresh_start(x0: ArrayLike | Result, options: dict[str, Any]) -> Array | None:
+    """The point whose nearest is wanted, unless the sweeps are to be watched or continued."""
     is_watched = options.get("callback") is not None
     is_watched |= any(options.get(name, False) is not False for name in ("history", "progress"))
     start = (x0._state or {}).get("x0") if isinstance(x0, Result) and x0.converged else x0
-    if not is_watched and start is not None and not isinstance(start, Result):
+    return None if is_watched or start is None or isinstance(start, Result) else checks.frozen("x0", start)
+
+
+def nearest_by(solve: Solve, sets: object, x0: ArrayLike | Result, options: dict[str, Any]) -> Result:
+    """`nearest`, with the compiled solver or the reference: directly, by Newton's steps, or by sweeps."""
+    parts = as_sets(sets) if type(sets) in (list, tuple) and sets else read_parts(sets)
+    for entry in parts:
+        if not isinstance(entry, OPENINGS):  # the usual case, told at little cost
+            return find_nearest(solve, parts, x0, options)
+    found: Result | int | None = None
+    if (start := _fresh_start(x0, options)) is not None:
         limits = checks.limits(options["atol"], options["rtol"], options["max_iter"])
-        if found := _directly(parts, checks.frozen("x0", start), limits, solve is not single.solve):
-            return found
-    return find_nearest(solve, parts, x0, options)
+        has_cone = any(isinstance(entry, PSDCone) for entry in parts)
+        if has_cone and len(parts) == start.ndim == 2 and len(start) >= FEWEST_ROWS:
+            from crmfast._solve.semidefinite import by_newton
+
+            found = by_newton(parts, start, limits)
+        else:
+            found = _directly(parts, start, limits, solve is not single.solve)
+    if isinstance(found, Result):
+        return found
+    result = find_nearest(solve, parts, x0, options)
+    result._charge(found or 0)
+    return result
