@@ -1,12 +1,28 @@
 """Long points on dense affine sets share the lanes, and keep the bits of a single call."""
 
+import ctypes
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 import crmfast as cf
 from crmfast._kinds import Kind
-from tests.helpers import assert_same_result, kernel_calls
+from tests.helpers import assert_same_result, core_table
+
+
+@contextmanager
+def kernel_calls(kind, lanes):
+    """A list that gains an entry whenever the compiled kernel of this kind is called."""
+    table, calls, signature = core_table(lanes), [], ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 7)
+    original = table[kind]
+    spy = signature(lambda *arguments: calls.append(kind) or signature(original)(*arguments))
+    table[kind] = ctypes.cast(spy, ctypes.c_void_p).value
+    try:
+        yield calls
+    finally:
+        table[kind] = original
 
 
 def equations(m, n, count):
