@@ -1,6 +1,8 @@
 """What the plots draw."""
 
+import csv
 import ctypes
+import io
 
 import numpy as np
 import pytest
@@ -104,6 +106,69 @@ def test_performance_profile(frame, ax):
     plot.performance_profile(pytest.importorskip("pandas").DataFrame(table) if frame else table, ax=ax)
     assert ax.lines[0].get_xydata().tolist() == [[1, 0.25], [2, 0.5], [6, 0.5]]
     assert ax.lines[1].get_xydata().tolist() == [[1, 0.5], [3, 0.75], [6, 0.75]]
+
+
+def curves(table):
+    lines = plot.performance_profile(table, ax=Figure().subplots()).lines
+    return {line.get_label(): line.get_xydata().tolist() for line in lines}
+
+
+def test_a_profile_is_the_same_after_pandas_or_a_file():
+    pandas = pytest.importorskip("pandas")
+    problems = {1: SETS, None: [SETS[0], cf.Hyperplane([0, 1], 0.499)], 2.5: [SETS[0], lambda x: 1 / 0]}
+    table = cf.compare(problems, GRID[:3], ["crm", "dr"], max_iter=100, errors="record")
+    frame, wanted = pandas.DataFrame(table), curves(table)
+    assert 0 < wanted["dr"][-1][1] < wanted["crm"][-1][1] < 1
+    text = frame.to_csv()
+    rows = list(csv.DictReader(io.StringIO(text)))
+    forms = [frame, frame.convert_dtypes(), frame.to_dict(), frame.to_dict("records"), frame.astype({"success": int})]
+    forms += [pandas.read_csv(io.StringIO(text), dtype=kind) for kind in (None, str)]
+    forms += [rows, csv.DictReader(io.StringIO(text.replace("True", " TRUE").replace("False", "FALSE")))]
+    forms += [frame.rename(columns=lambda name: f" {name.upper()}"), csv.DictReader(io.StringIO(text + ",,,\n"))]
+    forms += [[*rows[:1], *frame.to_dict("records")[1:]]]
+    assert [curves(form) for form in forms] == [wanted] * len(forms)
+
+
+@pytest.mark.parametrize(
+    ("column", "cells", "words"),
+    [
+        ("success", [1.0, np.nan], r"table\['success'\] has nan in row 1"),
+        ("success", ["True", "FALSCH"], r"table\['success'\] has 'FALSCH' in row 1"),
+        ("success", [True], r"table\['success'\] has 1 entries"),
+        ("projections", [4, np.nan], r"table\['projections'\] has nan in row 1"),
+        ("projections", ["1,5", 2], r"table\['projections'\] has '1,5' in row 0"),
+        ("projections", [-1, 2], r"table\['projections'\] has -1 in row 0"),
+        ("start", [0, "#REF!"], r"table\['start'\] has '#REF!' in row 1"),
+        ("method", ["a", "a"], "method 'a' in rows 0 and 1; let the columns 'problem' and 'start'"),
+    ],
+)
+def test_a_profile_refuses_what_it_would_have_to_guess(column, cells, words):
+    table = {"problem": [0, 0], "method": ["a", "b"], "success": [True, True], "projections": [4, 2]}
+    with pytest.raises(ValueError, match=words):
+        curves({**table, column: cells})
+
+
+@pytest.mark.parametrize("kind", ["profile", "convergence", "trajectory"])
+def test_every_method_has_its_own_style_and_legend_entry(kind, ax):
+    labels = ["_baseline", *map(str, range(44))]
+    if kind == "profile":
+        plot.performance_profile(cf.compare([SETS], START, dict.fromkeys(labels, "crm")), ax=ax)
+    else:
+        getattr(plot, kind)(dict.fromkeys(labels, RUN), ax=ax)
+    assert len({(line.get_color(), line.get_linestyle(), line.get_marker()) for line in ax.lines}) == len(labels)
+    assert [text.get_text() for text in ax.get_legend().texts] == labels
+
+
+@pytest.mark.parametrize("window", [1e-9, 1, 1e3, 1e7])
+@pytest.mark.parametrize("method", ["auto", "map"])
+def test_basins_tells_two_solutions_apart_in_any_window(window, method, ax):
+    plot.basins(SETS, window * GRID, method=method, ax=ax)
+    np.testing.assert_allclose(np.sort(ax.lines[-1].get_xdata()), [-ROOT[0], ROOT[0]])
+
+
+def test_basins_takes_the_answers_at_a_tangency_for_one(ax):
+    plot.basins([SETS[0], cf.Hyperplane([0, 1], 0.5)], GRID, ax=ax)
+    np.testing.assert_allclose(ax.lines[-1].get_xydata(), [[0, 0.5]], atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from crmfast._util import checks, extras
 from crmfast._util.layout import Layout
 from crmfast._util.types import Array, ArrayLike
 from crmfast.methods import COMPARED, read_methods
-from crmfast.plot import _outline
+from crmfast.plot import _outline, _table
 from crmfast.sets._nesting import NotFound
 from crmfast.sets._reading import is_polyhedron, is_set, read_sets
 
@@ -26,7 +26,10 @@ __all__ = ["basins", "convergence", "performance_profile", "trajectory"]
 
 _SET_COLORS = "#1f4e79", "#2a9d8f", "#7b5ea7", "#8a6d3b"
 _PATH_COLORS = "#d1495b", "#e09f1f", "#555555", "#3d8fd1"
+_DASHES = "-", "--", "-.", ":"
+_MARKERS = "s", "^", "v", "D", "x", "+", "*", "<", ">", "p"
 _MOST_BASINS = 10
+_LONGEST_LEGEND = 8  # entries, beyond which it is made small, and moved out of the way
 
 
 def _matplotlib(module: str) -> Any:
@@ -35,6 +38,26 @@ def _matplotlib(module: str) -> Any:
 
 def _axes(ax: Any) -> Any:
     return _matplotlib("pyplot").subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _style(i: int, colors: int) -> dict[str, Any]:
+    """What tells line i from the earlier ones of its colour, if so many colours take turns: dashes, then markers."""
+    marker, dashes = divmod(i // colors, len(_DASHES))
+    style: dict[str, Any] = {"linestyle": _DASHES[dashes]} if dashes else {}
+    return {**style, "marker": _MARKERS[(marker - 1) % len(_MARKERS)], "markevery": 0.1} if marker else style
+
+
+def _legend(ax: Any, ours: Sequence[Any], place: str) -> None:
+    """With each of our lines, although Matplotlib leaves out those whose labels begin with an underscore."""
+    handles = [*(handle for handle in ax.get_legend_handles_labels()[0] if handle not in ours), *ours]
+    options: dict[str, Any] = {"loc": place}
+    if len(handles) > _LONGEST_LEGEND:
+        options |= {"ncol": -(-len(handles) // 18), "fontsize": "small"}
+        if ax.figure.get_constrained_layout():  # else there is no room beside the axes
+            options |= {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    legend = ax.legend(handles, ["."] * len(handles), **options)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set_text(handle.get_label())
 
 
 def _history(name: str, run: Any) -> Any:
@@ -98,16 +121,19 @@ def convergence(
             raise ValueError("against='projections' needs results or histories; an array does not count them")
         lines.append((label, run.projections if against == "projections" else np.arange(len(errors)), errors))
     ax = _axes(ax)
-    for label, spent, errors in lines:
-        ax.plot(spent, errors, **{"marker": "." if len(errors) <= 60 else "", "label": label, **style})
+    style, named = _matplotlib("cbook").normalize_kwargs(style, _matplotlib("lines").Line2D), []
+    for i, (label, spent, errors) in enumerate(lines):
+        own = {"marker": "." if len(errors) <= 60 else "", "label": label, **_style(i, 10)}
+        (line,) = ax.plot(spent, errors, **{**own, **style})
+        named += [line] if label else []
     if any(((errors > 0) & np.isfinite(errors)).any() for _, _, errors in lines):
         ax.set_yscale("log")
     ax.set(xlabel=against, ylabel="error" if target is None else "distance to the solution")
     if ax.get_xscale() == "linear":
         ax.locator_params(axis="x", integer=True)
     ax.grid(True, alpha=0.25)
-    if any(label for label, _, _ in lines):
-        ax.legend()
+    if named:
+        _legend(ax, named, "best")
     return ax
 
 
@@ -191,6 +217,7 @@ def trajectory(
     ax = _axes(ax)
     for i, entry in enumerate(sets):
         _outline.draw(ax, entry, lower, upper, _SET_COLORS[i % 4], "AB"[i] if len(sets) == 2 else None)
+    lines = []
     for i, ((label, path), some) in enumerate(zip(paths, bounces, strict=True)):
         color = _PATH_COLORS[i % 4]
         for corners, center in zip(some, path[1:], strict=False):
@@ -199,9 +226,10 @@ def trajectory(
             radii = np.hypot(*(corners - center).T)
             if circles and np.ptp(radii) < 1e-6 * radii[0] and np.hypot(*np.diff(corners, axis=0).T).all():
                 ax.add_patch(_matplotlib("patches").Circle(center, radii[0], fill=False, color=color, alpha=0.35))
-        ax.plot(*path.T, "o-", color=color, linewidth=1.5, markersize=4, label=label or "iterates", zorder=3)
+        style = {"marker": "o", "markersize": 4, **_style(i, 4), "markevery": None}
+        lines += ax.plot(*path.T, color=color, linewidth=1.5, label=label or "iterates", zorder=3, **style)
     ax.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), aspect="equal")
-    ax.legend(loc="best" if sum(len(path) for _, path in paths) < 1000 else "upper right")
+    _legend(ax, lines, "best" if sum(len(path) for _, path in paths) < 1000 else "upper right")
     return ax
 
 
@@ -243,8 +271,8 @@ def basins(
     """Colour each start in the plane by the solution that it reached: darker for more steps, and grey for none.
 
     ``batch`` is what `solve_batch` returned for ``starts``, or the sets, which are then solved by ``method``.
-    Starts that form a grid make an image, and others dots. Answers within ``tolerance`` are one solution (by default a
-    thousandth of the picture); more than ten are coloured by their direction from their mean. ``sets`` are drawn too.
+    Starts that form a grid make an image, and others dots. Answers within ``tolerance`` are one solution (by default as
+    their residuals suggest); more than ten are coloured by their direction from their mean. ``sets`` are drawn too.
     """
     batch, starts, sets = map(_listed, (batch, starts, sets))
     if isinstance(sets, BatchResult):
@@ -268,7 +296,7 @@ def basins(
     if batch.x.shape != points.shape:
         raise ValueError(f"batch has answers of shape {batch.x.shape}, but starts has shape {points.shape}")
     if tolerance is None:
-        tolerance = 1e-3 * float(np.ptp(points, axis=0).max() or 1.0)
+        tolerance = _scatter(batch, points)
     solutions, colors = _basin_colors(batch, checks.number("tolerance", tolerance, nonnegative=True))
 
     ax = _axes(ax)
@@ -289,6 +317,17 @@ def basins(
     ax.plot(*solutions.T, "o", markerfacecolor="white", markeredgecolor="black", zorder=3)
     ax.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), aspect="equal")
     return ax
+
+
+def _scatter(batch: BatchResult, starts: Array) -> float:
+    """How far apart the answers for one solution may lie.
+
+    That is some residuals where the sets cross, and about the root of one where they touch. The second can be large,
+    so it counts only as far as the picture, with the answers in it, could not show it.
+    """
+    residual = batch.residual[batch.converged].max(initial=0.0)
+    size = np.ptp(np.concatenate([starts, batch.x[batch.converged]]), axis=0).max()
+    return float(max(30 * residual, min(30 * np.sqrt(residual * min(size, 1.0)), 1e-3 * size)))
 
 
 def _basin_colors(batch: Any, tolerance: float) -> tuple[Array, Array]:
@@ -318,38 +357,28 @@ def _basin_colors(batch: Any, tolerance: float) -> tuple[Array, Array]:
 def performance_profile(table: Any, cost: str = "projections", *, ax: Any = None) -> Any:
     """Plot for each method the share of runs that it solved within a factor of the best method's ``cost``.
 
-    This is Dolan and Moré's profile. ``table`` is what `compare` returns, or a DataFrame of it, and ``cost`` one of
-    its columns. A failure is never within any factor, and a cost of 0 counts as the least positive one.
+    This is Dolan and Moré's profile. ``table`` is what `compare` returns, a DataFrame of it or its rows from a CSV
+    file, and ``cost`` one of its columns. A run that failed or is missing is never within any factor, and a cost of 0
+    counts as the least positive one.
     """
-    if isinstance(table, (list, tuple)) and table and isinstance(table[0], Mapping):
-        table = {column: [row[column] for row in table] for column in table[0]}
-    if not hasattr(table, "keys"):
-        raise TypeError(f"table must be a dict of columns or a DataFrame, not a {type(table).__name__}")
-    for column in ("problem", "method", "success", cost):
-        if column not in table:
-            raise ValueError(f"table has no column {column!r}; it has {', '.join(map(repr, table.keys()))}")
-    starts = table["start"] if "start" in table else [0] * len(table["problem"])
-    runs, methods = list(zip(table["problem"], starts, strict=True)), list(table["method"])
-    if not runs:
-        raise ValueError("table has no rows")
-    columns, rows = ({key: i for i, key in enumerate(dict.fromkeys(keys))} for keys in (runs, methods))
-    spent = np.where(np.asarray(table["success"], bool), checks.numbers(f"table[{cost!r}]", table[cost]), np.inf)
-    spent = np.maximum(spent, spent.min(initial=1.0, where=spent > 0) if (spent <= 0).any() else 0.0)
-    costs = np.full((len(rows), len(columns)), np.inf)
-    np.fmin.at(costs, ([rows[method] for method in methods], [columns[run] for run in runs]), spent)
+    methods, costs = _table.read_costs(table, cost)
+    costs = np.maximum(costs, costs.min(initial=1.0, where=costs > 0) if (costs == 0).any() else 0.0)
     with np.errstate(invalid="ignore"):
         ratios = costs / costs.min(axis=0)
     right = 2 * ratios.max(initial=1.0, where=np.isfinite(ratios))
 
     ax = _axes(ax)
-    for method, own in zip(rows, ratios, strict=True):
+    lines = []
+    for i, (method, own) in enumerate(zip(methods, ratios, strict=True)):
         own = np.sort(own[np.isfinite(own)])
         factors = np.unique([1.0, *own, right])
-        ax.step(factors, np.searchsorted(own, factors, "right") / len(columns), where="post", label=str(method))
+        shares, style = np.searchsorted(own, factors, "right") / costs.shape[1], _style(i, 10)
+        style["linestyle"] = _DASHES[(i + i // 10) % 4]  # profiles often lie on each other, and may be printed in grey
+        lines += ax.step(factors, shares, where="post", label=str(method), color=f"C{i % 10}", **style)
     ax.set_xscale("log", base=2)
     ax.set(
         xlim=(1, right), ylim=(-0.02, 1.02), xlabel=f"{cost}, as a multiple of the best", ylabel="share of runs solved"
     )
     ax.grid(True, alpha=0.25)
-    ax.legend(loc="lower right")
+    _legend(ax, lines, "lower right")
     return ax
