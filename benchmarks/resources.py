@@ -119,10 +119,35 @@ def by_sets(count: int) -> Job:
     return lambda: cf.solve(sets, np.zeros(200), max_iter=20)
 
 
+def by_problems(count: int) -> Job:
+    problems = [[cf.Sphere([0, 0], 1), cf.Hyperplane([0, 1], height)] for height in np.linspace(0, 0.9, count)]
+    return lambda: cf.compare(problems, [2, 1])
+
+
+def by_compared_starts(count: int) -> Job:
+    sets, starts = spheres.sets_of(2), np.random.default_rng(0).uniform(-2, 2, (count, 2))
+    return lambda: cf.compare([sets], starts, ["auto", "crm"])
+
+
+def by_recorded_steps(count: int) -> Job:
+    sets = [cf.Ball([0, 1], 1), cf.Hyperplane([0, 1], 0)]  # tangent, so the run takes all its steps
+    return lambda: cf.solve(sets, [3, 1], method="map", max_iter=count, history=True)
+
+
+SIZES = [
+    ("n", by_length, 10**6),
+    ("starts", by_starts, 10**6),
+    ("sets", by_sets, 10**4),
+    ("problems of `compare`", by_problems, 200),
+    ("starts of `compare`", by_compared_starts, 1000),
+    ("steps of a history", by_recorded_steps, 10**4),
+]
+
+
 def growth() -> list[tuple[str, float, float]]:
     """The factors by which time and memory grow for ten times the size."""
     rows = []
-    for title, make, size in (("n", by_length, 10**6), ("starts", by_starts, 10**6), ("sets", by_sets, 10**4)):
+    for title, make, size in SIZES:
         jobs = make(size), make(10 * size)
         small, large = np.min([[cpu_time(job) for job in jobs] for _ in range(3)], axis=0)
         rows.append(

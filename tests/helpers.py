@@ -28,6 +28,11 @@ def assert_same_result(got, want):
     assert got.residual == want.residual
 
 
+def assert_same_batch(got, want):
+    for field in ("x", "residual", "status", "converged", "iterations", "projections", "iterate", "infeasible"):
+        np.testing.assert_array_equal(getattr(got, field), getattr(want, field), strict=True)
+
+
 def assert_all_paths_agree(sets, starts, method, max_iter=40, references=2):
     """A batch, single solves and the reference give the same bits. Twelve or more short starts run on lanes."""
     batch = cf.solve_batch(sets, starts, method=method, max_iter=max_iter)

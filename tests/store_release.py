@@ -72,6 +72,20 @@ def methods():
     ]
 
 
+def interrupted(sets, starts):
+    """What is left of a batch when Ctrl-C comes at its last start."""
+
+    def project(x):
+        if np.array_equal(x, starts[-1]):
+            raise KeyboardInterrupt
+        return sets[0].project(x)
+
+    try:
+        cf.solve_batch([project, *sets[1:]], starts, method="map", max_iter=3)
+    except KeyboardInterrupt as error:
+        return error.partial
+
+
 def results():
     pair, start = [cf.Sphere([0, -0.5, 0], 1), cf.Hyperplane([0.1, 1, 0.2], 0.4)], [3.0, -1.0, 2.0]
     many = [*pair, cf.Box(-0.3, 2), cf.Halfspace([1, 1, 1], 0.5)]
@@ -85,6 +99,7 @@ def results():
     narrow = [cf.Polyhedron(matrix, levels - 1e-4, levels)]  # enough rows, and slow enough, for the other forms
     disc = [cf.Sublevel(stored.disc_level, stored.disc_gradient), cf.Halfspace([1, 1], -1.4)]
     apart, cut = [*rows, cf.Ball([9, 9, 9], 1)], [*rows, cf.Ball(0, 2)]
+    orthant = [cf.Custom(stored.onto_orthant), pair[1]]
     return {
         "result-converged": (pair, cf.solve(pair, start)),
         "result-history": (pair, cf.solve(pair, start, method="crm", max_iter=2, history=True)),
@@ -105,6 +120,10 @@ def results():
         "result-infeasible": (apart, cf.solve(apart, start)),
         "result-multipliers": (cut, cf.nearest(cut, start)),
         "result-batch-infeasible": (apart, cf.solve_batch(apart, starts)),
+        "result-budget": (many, cf.solve(many, start, method="dr", max_projections=10)),
+        "result-time-limit": (pair, cf.solve(pair, start, method="crm", time_limit=0)),
+        "result-batch-budget": (many, cf.solve_batch(many, starts, method="dr", max_projections=10)),
+        "result-batch-partial": (orthant, interrupted(orthant, starts)),
         "result-batch": (many, cf.solve_batch(many, starts, max_iter=3)),
     }
 

@@ -81,6 +81,7 @@ def observe(thing, point=None):
     held = {"sets": plain(sets), **fields(result)}
     rows = list(result) if isinstance(result, cf.BatchResult) else [result]
     held["proofs"] = [plain([row.normals, row.multipliers, row.clearance, row.infeasible]) for row in rows]
+    held["limits"] = [[name for name in ("max_projections", "time_limit") if name in row.message] for row in rows]
     if result.history is not None:
         history = result.history
         held["history"] = plain([history.iterates, history.residuals, history.projections])

@@ -9,25 +9,20 @@ import threading
 import time
 import tracemalloc
 from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
 
 import crmfast as cf
 from crmfast._solve import batch as _batch
-from tests.helpers import assert_same_result, run_code
+from tests.helpers import assert_same_batch, assert_same_result, run_code
 
 rng = np.random.default_rng(0)
 SETS = [cf.Sphere([0, -0.5], 1), cf.Hyperplane([0, 1], 0)]
 STARTS = 2 * rng.standard_normal((301, 2))
 POOLS = [name for name in ("fork", "spawn") if name in multiprocessing.get_all_start_methods()]
-
-
-def assert_same_batch(got, want):
-    for field in ("x", "residual", "status", "converged", "iterations", "projections", "iterate"):
-        assert_array_equal(getattr(got, field), getattr(want, field), strict=True)
 
 
 def problems():
@@ -46,6 +41,9 @@ def assert_executor_changes_nothing(executor):
             alone = cf.solve_batch(sets, starts, method=method, max_iter=max_iter, threads=1)
             spread = cf.solve_batch(sets, starts, method=method, max_iter=max_iter, executor=executor)
             assert_same_batch(spread, alone)
+            if max_iter == 3:
+                rest = cf.solve_batch(sets, spread, max_iter=4, executor=executor)
+                assert_same_batch(rest, cf.solve_batch(sets, alone, max_iter=4))
             assert_same_result(cf.solve(sets, spread[-1], max_iter=4), cf.solve(sets, alone[-1], max_iter=4))
 
 
@@ -97,6 +95,21 @@ def test_process_pool(start_method):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fork.*")
+def test_a_killed_worker_loses_no_finished_piece(tmp_path):
+    sets, options = [partial(die_once, tmp_path / "died"), SETS[0]], {"method": "dr", "max_iter": 25}
+    alone = cf.solve_batch([np.abs, SETS[0]], STARTS, **options)
+    assert set(alone.status[:100]) >= {"converged", "max_iter"}
+    context = multiprocessing.get_context(POOLS[0])
+    with ProcessPoolExecutor(2, context) as pool, pytest.raises(BrokenProcessPool) as caught:
+        cf.solve_batch(sets, STARTS, executor=pool, **options)
+    kept = pickle.loads(pickle.dumps(caught.value.partial))
+    assert 50 < np.count_nonzero(kept.projections) < len(STARTS) and kept.iterations[150] == 0
+    with ProcessPoolExecutor(2, context) as pool:
+        assert_same_batch(cf.solve_batch(sets, kept, max_iter=25, executor=pool), alone)
+
+
+@pytest.mark.slow
 def test_a_function_that_workers_cannot_import_leaves_the_pool_whole():
     printed = run_code("""
         import concurrent.futures, multiprocessing
@@ -128,6 +141,9 @@ def test_dask_cluster_loses_nothing_with_a_worker(tmp_path):
             cf.solve_batch([lambda x: x, lambda x: lock and x], STARTS, executor=client)
         with pytest.raises(OverflowError, match="far out"):
             cf.solve_batch([fail_far_out, SETS[1]], STARTS, executor=client)
+
+        studied = {"given": SETS, "made": lambda: SETS}
+        assert cf.compare(studied, STARTS[:3], executor=client)["steps"] == cf.compare(studied, STARTS[:3])["steps"]
 
         before = set(client.run(os.getpid).values())
         sets = [partial(die_once, tmp_path / "died"), SETS[0]]
@@ -182,7 +198,7 @@ def test_mapped_starts_are_never_copied_whole(tmp_path, monkeypatch, dtype, orde
     mapped = np.load(tmp_path / "starts.npy", mmap_mode="r")
     clean = np.array(mapped, float, order="C")
     alone = cf.solve_batch(SETS, clean, max_iter=3, threads=1)
-    held = sum(field.nbytes for field in alone._fields())
+    held = sum(field.nbytes for field in alone._fields)
     with ThreadPoolExecutor(1) as pool:
         for options in ({"executor": pool}, {"threads": 2}):
             cf.solve_batch(SETS, mapped[:9], **options)  # imports

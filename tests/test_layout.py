@@ -20,7 +20,7 @@ LAYOUT = [
     ["_solve"],
     ["_functions"],
     ["reference", "problems", "plot", "interop"],
-    ["__init__", "__main__", "_capi", "_compare", "_info", "_rates"],
+    ["__init__", "__main__", "_capi", "_compare", "_info", "_rates", "_study"],
 ]
 LINES = {name: line for line, names in enumerate(LAYOUT) for name in names}
 # SciPy's LinearConstraint may be a part of a Product, and is read as a Polyhedron, whose slack form is a product.

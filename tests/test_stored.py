@@ -9,6 +9,7 @@ import pytest
 
 import crmfast as cf
 from tests import store_release, stored
+from tests.helpers import assert_same_result
 
 CURRENT = stored.FOLDER / cf.__version__
 LEAKED = {("crmfast._rows", "Rows"), ("crmfast.sets._polyhedron", "_Latest")}  # by 0.1.0's subclasses of Polyhedron
@@ -57,6 +58,15 @@ def test_the_stored_runs_are_unfinished(path):
     values = json.loads(path.read_text("utf-8"))
     assert values["held"]["status"] == "max_iter"
     assert values["computed"][0]["iterations"] > values["held"]["iterations"]
+
+
+@pytest.mark.parametrize("path", sorted(stored.FOLDER.glob("*/result-batch*.pickle")), ids=lambda path: path.stem)
+def test_a_stored_batch_goes_on_as_its_rows_do(path):
+    sets, batch = pickle.loads(path.read_bytes())
+    is_partial = "partial" in path.stem
+    for before, row in zip(batch, cf.solve_batch(sets, batch, max_iter=7), strict=True):
+        goes_on = before.projections == 0 if is_partial else before.status == "max_iter"
+        assert_same_result(row, cf.solve(sets, before, max_iter=7) if goes_on else before)
 
 
 def test_a_changed_value_is_noticed(tmp_path):

@@ -136,8 +136,7 @@ def _reflect(run: Run, s: Any, method: Method, multiplicity: float | None) -> No
     )  # fmt: skip
     run.projections, run.memory = result.projections, {"result": result}
     if run.recorder is not None and result.history is not None:
-        numbers = run.recorder.numbers
-        numbers[:] = [(row[0], count) for row, count in zip(numbers, result.history.projections, strict=True)]
+        np.frombuffer(run.recorder.projections, np.int64)[:] = result.history.projections
     if run.status in ("", "stalled") and run.miss <= run.tolerance and run.iterations < run.first + run.max_iter:
         run.last, run.improved, run.patience = None, run.iterations, PATIENCE
         _follow_tangents(run, run.x, _CRM, multiplicity)

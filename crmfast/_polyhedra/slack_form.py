@@ -14,7 +14,7 @@ import numpy as np
 from crmfast._kinds import Kind
 from crmfast._polyhedra.rows import Rows
 from crmfast._runtime.kernel import Kernel
-from crmfast._util import matrices
+from crmfast._util import matrices, set_ups
 from crmfast._util.layout import Layout
 from crmfast._util.matrices import Matrix
 from crmfast._util.types import Array
@@ -107,6 +107,7 @@ class SlackForm:
         """The two sets, or None if the factorisation turns out too dear."""
         with self._lock, np.errstate(over="ignore", under="ignore"):
             if not self._made:
+                set_ups.note()
                 if made := self._make():
                     self.table[1:4] = made[0].address, made[1].address, self.columns.ctypes.data
                 self._made.append(made)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from typing import Any
 
 import numpy as np
@@ -42,30 +43,30 @@ class State:
 
 
 class Recorder:
-    """Collects a history in arrays that double as they fill."""
+    """Collects a history in arrays that grow in place, by an eighth, so that it takes little more than their size."""
 
-    def __init__(self, layout: Layout, max_iter: int) -> None:
-        self.layout, self.most, self.rows = layout, max_iter + 1, 0
-        if max_iter > 10_000:  # the default is no request for so many rows
+    def __init__(self, layout: Layout, max_iter: int, has_budget: bool = False) -> None:
+        self.layout, self.most = layout, max_iter + 1
+        self.iterates, self.residuals, self.projections = np.empty((0, layout.n)), array("d"), array("q")
+        if max_iter > 10_000 and not has_budget:  # the default is no request for so many rows
             self.require(self.most)
-        self.iterates = np.empty((min(self.most, 4), layout.n))
-        self.numbers: list[tuple[float, float]] = []
 
     def require(self, rows: int) -> None:
-        what = f"history=True with max_iter={self.most - 1}"
-        memory.require(rows * (self.layout.n + 2), what, "lower max_iter, or keep what you need from a callback")
+        what, width = f"history=True with max_iter={self.most - 1}", self.layout.n + 2
+        advice = "lower max_iter, or keep what you need from a callback"
+        memory.require(rows * width, what, advice, held=len(self.iterates) * width)
 
     def add(self, residual: float, projections: float) -> Array:
         """Record a step, and return the flat row that its iterate is to be written to."""
-        if self.rows == len(self.iterates):
-            self.require(rows := min(2 * self.rows, self.most))
+        if (done := len(self.residuals)) == len(self.iterates):
+            self.require(rows := min(done + max(done // 8, 512 // self.layout.n, 1), self.most))
             self.iterates.resize((rows, self.layout.n), refcheck=False)
-        self.numbers.append((residual, projections))
-        self.rows += 1
-        row: Array = self.iterates[self.rows - 1]
+        self.residuals.append(residual)
+        self.projections.append(int(projections))
+        row: Array = self.iterates[done]
         return row
 
     def finish(self) -> History:
-        self.iterates.resize((self.rows, self.layout.n), refcheck=False)
-        residuals, projections = np.array(self.numbers).T
-        return History(self.layout.points(self.iterates), residuals.copy(), projections.astype(np.int64))
+        self.iterates.resize((len(self.residuals), self.layout.n), refcheck=False)
+        numbers = np.frombuffer(self.residuals), np.frombuffer(self.projections, "i8")
+        return History(self.layout.points(self.iterates), *numbers)

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from crmfast._runtime import isa
-from crmfast._runtime.objects import Method, Set
-from crmfast._runtime.result import CODES
-from crmfast._runtime.solver import Worker
-from crmfast._solve.batch_result import BatchResult, Fields, Proofs, blank_fields, blank_proofs
+from crmfast._runtime.objects import Method
+from crmfast._solve.batch_job import Job, Piece, Report, hand_over, layout_of
+from crmfast._solve.batch_result import NAMES, UNFINISHED, BatchResult, blank_batch
 from crmfast._solve.plan import plan
 from crmfast._util import checks, memory
 from crmfast._util.extras import progress_bar
-from crmfast._util.layout import Layout
 from crmfast._util.types import Array, ArrayLike
 from crmfast.methods import read_method
 from crmfast.sets._reading import read_sets
@@ -25,85 +23,92 @@ from crmfast.sets._reading import read_sets
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-
-Limits = tuple[float, float, int, float]  # atol, rtol, max_iter and max_projections
-THREAD_WORK = 5e5  # the operations in one step from all starts that pay for starting a thread
+Index = Any  # of some rows: a slice, or an array of their numbers
 PIECE = 2**19  # the numbers that are checked, converted or sent to an executor at a time
-
-
-class Job:
-    """All of a batch but its starts."""
-
-    def __init__(self, sets: list[Set], method: Method, limits: Limits, threads: int | None) -> None:
-        self.sets, self.method, self.limits, self.threads = sets, method, limits, threads
-
-    def run(self, starts: Array, report: Callable[[int], None] | None = None) -> BatchResult:
-        """Solve in this process. Now and then ``report`` gets the number of rows that are done, and may raise."""
-        points = checks.numbers("starts", starts)
-        rows, layout, threads = len(points), layout_of(points), self.threads
-        chosen, fields = plan(self.sets, layout, self.method, "starts", rows), blank_fields(rows, layout)
-        arguments = chosen, self.limits, points, fields
-        first = Worker(*arguments)
-        if threads is None:
-            worthwhile = 1 if first.calls_python else int(rows * first.cost / THREAD_WORK)
-            threads = min(isa.cores(), worthwhile) if worthwhile > 1 else 1
-
-        def look_up() -> None:
-            if report is not None:
-                report(int(np.count_nonzero(fields[2] > 0)))
-
-        if threads == 1:
-            first.take(0, rows)
-            while not first.work():
-                look_up()
-        else:
-            from crmfast._solve.batch_threads import BatchThreads
-
-            workers = [first] + [Worker(*arguments) for _ in range(min(threads, rows, 256) - 1)]
-            BatchThreads(rows, len(workers)).run(workers, look_up)
-        proofs = None
-        if first.leaves_rows_open():
-            from crmfast._solve.batch_referee import settle_rows
-
-            proofs = settle_rows(self.sets, chosen, self.limits, points, fields)
-        if self.limits[3] < math.inf:
-            fields[2][(fields[2] == CODES["max_iter"]) & (fields[4] >= self.limits[3])] = CODES["max_projections"]
-        return BatchResult(*fields, {"method": self.method, "starts": points}, proofs)
-
-    def run_piece(self, starts: Array, report: Callable[[int], None]) -> BatchResult:
-        """`run`, on an executor's worker. The starts are not sent back, as the caller has them."""
-        piece = self.run(starts, report)
-        piece._state = piece._state and {**piece._state, "starts": None}
-        return piece
+PIECES = 8  # for each worker at least: enough to even out their loads, few enough that rebuilding the sets is cheap
+UNSET = "".join(["au", "to"])  # equal to "auto", but told from it: a batch continues by its own method
 
 
 class Collector:
-    """The result of a batch that is solved piece by piece, in any order."""
+    """A batch that is solved piece by piece, in any order: all its rows, or those of an earlier batch that go on."""
 
-    def __init__(self, starts: Array, show: Callable[[int], None] | None) -> None:
-        self.starts, self.show, self.done = starts, show, 0
-        self.fields: Fields = blank_fields(len(starts), layout_of(starts))
-        self.state: dict[str, Any] | None = None
-        self.proofs: Proofs | None = None
+    def __init__(self, method: Method, starts: Array, earlier: BatchResult | None) -> None:
+        self.starts, self.earlier, self.done = starts, earlier, 0
+        self.batch = blank_batch(len(starts), layout_of(starts), {"method": method, "starts": starts})
+        self.going: Array | None = None
+        if earlier is not None:
+            self.batch._put(slice(None), earlier)
+            self.going = np.flatnonzero(goes_on(earlier))
+        self.batch._codes[slice(None) if self.going is None else self.going] = UNFINISHED
+        self.count = len(starts if self.going is None else self.going)
+
+    def pieces(self, most: int, by_projections: bool) -> Iterator[tuple[Index, Piece]]:
+        """The rows of a piece share their limits. So those that go on are sorted by the counts that they have."""
+        if self.earlier is None or self.going is None:
+            for first in range(0, self.count, most):
+                yield (rows := slice(first, first + most)), Piece(np.ascontiguousarray(self.starts[rows]))
+            return
+        steps, spent = (field[self.going] for field in self.earlier._fields[3:5])
+        spent = spent if by_projections else spent > 0
+        order = np.lexsort((spent, steps))
+        cuts = np.flatnonzero((np.diff(steps[order]) != 0) | (np.diff(spent[order]) != 0)) + 1
+        for group in np.split(self.going[order], cuts):
+            for first in range(0, len(group), most):
+                some: Any = self.earlier[index := group[first : first + most]]
+                yield index, Piece(some._state["starts"], some if some.projections[0] else None)
 
     def report(self, more: int) -> None:
-        if self.show is not None:
-            self.show(self.done + more)
+        self.show(self.done + more)
 
-    def add(self, first: int, piece: BatchResult) -> None:
-        for whole, part in zip(self.fields, piece._fields(), strict=True):
-            whole[first : first + len(piece)] = part
-        if piece._proofs is not None:
-            self.proofs = self.proofs or blank_proofs(len(self.starts))
-            for whole, part in zip(self.proofs, piece._proofs, strict=True):
-                whole[first : first + len(piece)] = part
-        self.state = piece._state and {**piece._state, "starts": self.starts}
+    def add(self, index: Index, piece: BatchResult) -> None:
+        self.batch._put(index, piece)
         self.done += len(piece)
         self.report(0)
 
+    def salvage(self, index: Index, error: BaseException) -> None:
+        """Keep what a piece had finished when it failed."""
+        if isinstance(piece := vars(error).get("partial"), BatchResult) and piece._state is None:
+            self.batch._put(index, piece)
+            del vars(error)["partial"]
 
-def layout_of(starts: Array) -> Layout:
-    return Layout(starts.shape[1:], starts.dtype.kind == "c")
+    def solve(self, job: Job, executor: Any, show: Report) -> BatchResult:
+        self.show = show
+        most, is_limited = rows_in_piece(self.starts), job.limits[3] < math.inf
+        try:
+            if executor is None:
+                for index, piece in self.pieces(max(most, job.threads or isa.cores()), is_limited):
+                    try:
+                        self.add(index, job.run_piece(piece, self.report))
+                    except BaseException as error:
+                        self.salvage(index, error)
+                        raise
+            else:
+                from crmfast._solve.executor import Pool, Task
+
+                pool = Pool(executor)
+                most = max(1, min(most, -(-self.count // (PIECES * pool.workers))))
+                packed = pool.pack(job.run_piece, job.sets)
+                tasks = (Task(index, packed, job.sets, (piece,)) for index, piece in self.pieces(most, is_limited))
+                pool.run(tasks, self.add, self.salvage)
+        except BaseException as error:
+            self.batch._abandon(self.batch._codes == UNFINISHED, self.starts, self.earlier)
+            hand_over(error, self.batch)
+            raise
+        return self.batch
+
+
+def goes_on(batch: BatchResult) -> Array:
+    """The rows that continuing works on. A batch that was cut short is only finished, as if it had not been."""
+    rows: Array = batch._codes == UNFINISHED
+    return rows if rows.any() else (NAMES == "max_iter")[batch._codes]
+
+
+def begun_anew(batch: BatchResult, method: Method) -> BatchResult:
+    """The batch with which another method goes on: from the iterates, and with counts of 0."""
+    fresh, starts = batch[np.arange(len(batch))], np.array(batch.iterate)
+    fresh._abandon(goes_on(batch), starts)
+    fresh._state = {"method": method, "starts": starts}
+    return fresh
 
 
 def rows_in_piece(starts: Array) -> int:
@@ -137,26 +142,11 @@ def read_starts(starts: ArrayLike) -> Array:
     return points
 
 
-def solve_in_pieces(job: Job, starts: Array, executor: Any, show: Callable[[int], None] | None) -> BatchResult:
-    rows, layout, step = len(starts), layout_of(starts), rows_in_piece(starts)
-    plan(job.sets, layout, job.method, "starts", rows)  # here, so that an error speaks of the whole batch
-    collector = Collector(starts, show)
-    if executor is not None:
-        from crmfast._solve.executor import spread
-
-        spread(executor, job.run_piece, job.sets, starts, step, collector.add)
-    else:
-        step = max(step, job.threads or isa.cores())
-        for first in range(0, rows, step):
-            collector.add(first, job.run(starts[first : first + step], collector.report))
-    return BatchResult(*collector.fields, collector.state, collector.proofs)
-
-
 def solve_batch(
     sets: Sequence[Any],
-    starts: ArrayLike,
+    starts: ArrayLike | BatchResult,
     *,
-    method: str | Method = "auto",
+    method: str | Method = UNSET,
     atol: float = 1e-10,
     rtol: float = 1e-13,
     max_iter: int = 10_000,
@@ -171,11 +161,18 @@ def solve_batch(
     the batch is worth it; sets that call Python stay on the calling thread unless ``threads`` asks for more.
     ``starts`` may be memory-mapped, and may have no rows. ``progress=True`` shows a progress bar.
 
+    ``starts`` may be an earlier batch. Its rows that ended at "max_iter" then go on, by its own method unless another
+    is given. Ctrl-C or any exception carries the work so far as ``error.partial``, a batch that this finishes.
+
     ``executor``, a `concurrent.futures.Executor` or a Dask client, gets the starts in pieces, and solves each on
     ``threads`` threads, or one by default. Workers in other processes need sets that pickle.
     """
-    listed = read_sets(sets)
-    chosen = read_method(method)
+    listed, chosen, earlier = read_sets(sets), read_method(method), None
+    if isinstance(starts, BatchResult):
+        state = starts._state or {}
+        chosen = state.get("method", chosen) if method is UNSET else chosen
+        earlier = starts if chosen == state.get("method") else begun_anew(starts, chosen)
+        starts = (earlier._state or {})["starts"]
     points, limits = read_starts(starts), (*checks.limits(atol, rtol, max_iter), checks.budget(max_projections)[0])
     if threads is not None:
         threads = checks.integer("threads", threads, least=1)
@@ -183,13 +180,19 @@ def solve_batch(
         threads = 1
     job = Job(listed, chosen, limits, threads)
     is_clean = points.size <= PIECE or (points.dtype in (np.float64, np.complex128) and points.flags.c_contiguous)
-    at_once = executor is None and is_clean and len(points) > 0
+    at_once = executor is None and earlier is None and is_clean and len(points) > 0
     progress = progress is not False and checks.flag("progress", progress)
     if at_once and not progress:
-        return job.run(points)
-    with progress_bar(len(points), "start") if progress else contextlib.nullcontext() as bar:
-        show = None if bar is None else lambda done: bar.update(max(done - bar.n, 0))
-        batch = job.run(points, show) if at_once else solve_in_pieces(job, points, executor, show)
-        if show is not None:
-            show(len(points))
+        return job.run(Piece(points))
+    plan(listed, layout_of(points), chosen, "starts", len(points))  # here, so that an error speaks of the whole batch
+    collector = None if at_once else Collector(chosen, points, earlier)
+    count = len(points) if collector is None else collector.count
+    with progress_bar(count, "start") if progress else contextlib.nullcontext() as bar:
+
+        def show(done: int) -> None:
+            if bar is not None:
+                bar.update(max(done - bar.n, 0))
+
+        batch = job.run(Piece(points), show) if collector is None else collector.solve(job, executor, show)
+        show(count)
     return batch

@@ -7,47 +7,56 @@ from typing import Any
 import numpy as np
 
 from crmfast._runtime.objects import Plan, Set
-from crmfast._runtime.result import CODES, SLOW_ROW, STATUSES
+from crmfast._runtime.result import CODES, SLOW_ROW, Result
 from crmfast._solve import single
-from crmfast._solve.batch_result import Fields, Proofs, blank_proofs
+from crmfast._solve.batch_result import BatchResult, blank_proofs
 from crmfast._solve.plan import Posed
 from crmfast._solve.referee import Referee, is_rounding, open_statuses, shares_proofs
 from crmfast._solve.second_look import review_rows
 from crmfast._util.matrices import STRETCH
 from crmfast._util.types import Array
 
-STALLED = STATUSES.index("stalled")
+
+def is_open(plan: Plan, codes: Array) -> Array:
+    """For each code that the loop has given, whether the row may yet change."""
+    return (codes <= 0) | (codes >= SLOW_ROW) | np.isin(codes, [CODES[status] for status in open_statuses(plan)])
 
 
-def settle_rows(
-    sets: Sequence[Set], plan: Plan, limits: tuple[float, float, int, float], starts: Array, fields: Fields
-) -> Proofs | None:
-    """Give each row the result that `solve` gives. The first proof that is found serves all rows that it holds for."""
-    (x, residuals, codes, *_), (atol, rtol, max_iter, most), layout = fields, limits, plan.layout
-    review_rows(sets, x, residuals, codes, atol, rtol)
-    rows = np.flatnonzero(np.isin(codes, [SLOW_ROW, *map(STATUSES.index, open_statuses(plan))]))
-    points, height = layout.flat(x).reshape(-1, layout.n), max(STRETCH // layout.n, 1)
+class BatchReferee:
+    """Gives each row the result of ``solve_row(referee, i)``, and notes in ``settled`` the rows that have it."""
 
-    def in_pieces(function: Callable[[Array, Array], Array], rows: Array) -> Array:
+    def __init__(self, sets: Sequence[Set], plan: Plan, atol: float, rtol: float, batch: BatchResult) -> None:
+        self.sets, self.plan, self.atol, self.rtol, self.batch = sets, plan, atol, rtol, batch
+        self.settled = np.zeros(len(batch), bool)
+
+    def _in_pieces(self, function: Callable[[Array, Array], Array], rows: Array) -> Array:
+        (x, residuals, *_), layout = self.batch._fields, self.plan.layout
+        points, height = layout.flat(x).reshape(-1, layout.n), max(STRETCH // layout.n, 1)
         pieces = (rows[first : first + height] for first in range(0, len(rows) or 1, height))
         return np.concatenate([function(points[some], residuals[some]) for some in pieces])
 
-    rows = rows[(codes[rows] == SLOW_ROW) | ~in_pieces(partial(is_rounding, plan.kernels), rows)]
-    proofs, is_shared = None, shares_proofs(sets) and most == np.inf  # else a row must afford its own
-    budget: dict[str, Any] = {} if most == np.inf else {"max_projections": most}
-    for done, i in enumerate(rows.tolist(), 1):
-        if proofs is not None and proofs[0][i]:
-            continue
-        referee = Referee(single.solve, Posed(plan, sets), atol, rtol)
-        result = single.solve(referee, starts[i], atol=atol, rtol=rtol, max_iter=max_iter, threads=1, **budget)
-        values = result.x, result.residual, CODES[result._ending], result.iterations, result.projections
-        for field, value in zip(fields, (*values, result.iterate), strict=True):
-            field[i] = value
-        if referee.proof is not None and result.infeasible:
-            others = rows[done:] if proofs is None and is_shared else rows[:0]
-            found = in_pieces(partial(referee.proof.clearances, atol=atol, rtol=rtol), others)
-            proven, proofs, evidence = np.r_[i, others[found > 0]], proofs or blank_proofs(len(x)), np.empty(1, object)
-            evidence[0] = result._evidence
-            codes[proven], proofs[0][proven] = STALLED, np.r_[result.clearance, found[found > 0]]
-            proofs[1][proven] = evidence
-    return proofs
+    def settle(self, solve_row: Callable[[Referee, int], Result], may_share: Array, report: Callable[[], None]) -> None:
+        """The first proof that is found also serves the rows of the mask ``may_share`` that it holds for."""
+        batch, codes, atol, rtol = self.batch, self.batch._codes, self.atol, self.rtol
+        review_rows(self.sets, batch._fields[0], batch._fields[1], codes, atol, rtol)
+        rows = np.flatnonzero(is_open(self.plan, codes))
+        rows = rows[(codes[rows] == SLOW_ROW) | ~self._in_pieces(partial(is_rounding, self.plan.kernels), rows)]
+        for done, i in enumerate(rows.tolist(), 1):
+            if self.settled[i]:
+                continue
+            codes[i] = SLOW_ROW
+            result = solve_row(referee := Referee(single.solve, Posed(self.plan, self.sets), atol, rtol), i)
+            counts = result.iterations, result.projections
+            values: tuple[Any, ...] = result.x, result.residual, SLOW_ROW, *counts, result.iterate
+            for field, value in zip(batch._fields, values, strict=True):
+                field[i] = value
+            if referee.proof is not None and result.infeasible:
+                others = rows[done:] if batch._proofs is None and shares_proofs(self.sets) else rows[:0]
+                others = others[may_share[others]]
+                found = self._in_pieces(partial(referee.proof.clearances, atol=atol, rtol=rtol), others)
+                proven, evidence = np.r_[i, others[found > 0]], np.empty(1, object)
+                batch._proofs, evidence[0] = batch._proofs or blank_proofs(len(batch)), result._evidence
+                batch._proofs[0][proven], batch._proofs[1][proven] = np.r_[result.clearance, found[found > 0]], evidence
+                codes[proven], self.settled[proven] = CODES["stalled"], True
+            codes[i], self.settled[i] = CODES[result._ending], True
+            report()

@@ -1,29 +1,35 @@
-"""Spread a batch over the workers of an executor."""
+"""Spread work over the workers of an executor."""
 
 import pickle
 import queue
+import time
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from crmfast._runtime import isa
-from crmfast._util.types import Array
 
-PIECES = 8  # for each worker at least: enough to even out their loads, few enough that rebuilding the sets is cheap
-WAITING = 2  # pieces in flight for each worker
+WAITING = 2  # tasks in flight for each worker
+GRACE = 0.3  # seconds, after a failure, in which the tasks that have begun can still hand in their work
 
-Job = Callable[[Array, Callable[[int], None]], Any]  # it gets some starts, and a function to call now and then
+Function = Callable[..., Any]  # its last argument is a function to call now and then, which raises to end it
 
 
-class Parcel:
-    """A job on its way to the workers. Threads of this process share the parcel, and so see it being withdrawn."""
+class Task(NamedTuple):
+    key: Any  # under which its result is delivered
+    function: Function | bytes  # from `Pool.pack`
+    sets: Sequence[object]  # those that the function holds, to be blamed if it cannot be sent
+    arguments: tuple[Any, ...] = ()
 
-    def __init__(self, job: Job | bytes) -> None:
-        self.job, self.withdrawn = job, False
+
+class Signal:
+    """It goes along with each task. Threads of this process share it, and so see the tasks being withdrawn."""
+
+    def __init__(self) -> None:
+        self.withdrawn = False
         self.label = uuid.uuid4().hex  # or Dask would take equal pieces of two batches for one task, and cancel both
 
     def check(self, done: int) -> None:
@@ -31,16 +37,15 @@ class Parcel:
             raise CancelledError
 
 
-def solve_piece(parcel: Parcel, starts: Array) -> Any:
-    job = parcel.job
-    if isinstance(job, bytes):
+def perform(signal: Signal, function: Function | bytes, *arguments: Any) -> Any:
+    if isinstance(function, bytes):
         try:
-            job = pickle.loads(job)
+            function = pickle.loads(function)
         except (AttributeError, ImportError) as error:
             advice = "define their functions in a module that the workers can import"
             raise TypeError(f"sets cannot be unpickled by the executor's workers ({error}); {advice}") from error
-    assert not isinstance(job, bytes)
-    return job(starts, parcel.check)
+    assert not isinstance(function, bytes)
+    return function(*arguments, signal.check)
 
 
 def read_executor(executor: Any) -> Any:
@@ -74,17 +79,6 @@ def blame_a_set(sets: Sequence[object], error: Exception, dumps: Callable[[objec
             ) from error
 
 
-def pack(executor: Any, job: Job, sets: Sequence[object]) -> Parcel:
-    """A process pool gets bytes: they are made once, and a worker that cannot read them lives to say so."""
-    if not isinstance(executor, ProcessPoolExecutor):
-        return Parcel(job)  # it may need no pickles, or make better ones
-    try:
-        return Parcel(pickle.dumps(job, pickle.HIGHEST_PROTOCOL))
-    except Exception as error:
-        blame_a_set(sets, error, pickle.dumps)
-        raise
-
-
 def next_done(done: queue.SimpleQueue[Future[Any]]) -> Future[Any]:
     while True:
         try:
@@ -108,37 +102,65 @@ def is_working(executor: Any) -> bool:
     return True
 
 
-def withdraw(parcel: Parcel, futures: Iterable[Future[Any]]) -> None:
-    parcel.withdrawn = True
-    for future in futures:
-        future.cancel()
+class Pool:
+    """An executor of any kind."""
 
+    def __init__(self, executor: Any) -> None:
+        self.executor = read_executor(executor)
+        self.workers = count_workers(self.executor)
 
-def spread(
-    executor: Any, job: Job, sets: Sequence[object], starts: Array, most: int, deliver: Callable[[int, Any], None]
-) -> None:
-    """Solve pieces of at most so many rows, and deliver each with its first row. After an error no more are begun."""
-    executor = read_executor(executor)
-    parcel, workers, rows = pack(executor, job, sets), count_workers(executor), len(starts)
-    step = max(1, min(most, -(-rows // (PIECES * workers))))
-    flying: dict[Future[Any], int] = {}
-    done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-    first = 0
-    try:
-        while first < rows or flying:
-            if first < rows and len(flying) < WAITING * workers and done.empty():
-                future = executor.submit(solve_piece, parcel, np.ascontiguousarray(starts[first : first + step]))
-                flying[future] = first
-                future.add_done_callback(done.put)
-                first += step
+    def pack(self, function: Function, sets: Sequence[object]) -> Function | bytes:
+        """A process pool gets bytes: they are made once, and a worker that cannot read them lives to say so."""
+        if not isinstance(self.executor, ProcessPoolExecutor):
+            return function  # it may need no pickles, or make better ones
+        try:
+            return pickle.dumps(function, pickle.HIGHEST_PROTOCOL)
+        except Exception as error:
+            blame_a_set(sets, error, pickle.dumps)
+            advice = "define functions at the top level of a module"
+            raise TypeError(f"the work cannot be pickled for the executor's workers ({error}); {advice}") from error
+
+    def run(
+        self, tasks: Iterable[Task], deliver: Callable[[Any, Any], None], salvage: Callable[[Any, BaseException], None]
+    ) -> None:
+        """Deliver each task's result as it comes, or let its error be salvaged. After an error no more are begun."""
+        flying: dict[Future[Any], Task] = {}
+        done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        signal, waiting, suspect = Signal(), iter(tasks), None
+
+        def collect(future: Future[Any]) -> BaseException | None:
+            if (error := future.exception()) is None:
+                deliver(flying[future].key, future.result())
             else:
-                future = next_done(done)
-                deliver(flying.pop(future), future.result())
-    except Exception as error:
-        withdraw(parcel, flying)
-        is_ours = isinstance(executor, (ThreadPoolExecutor, ProcessPoolExecutor))
-        if not is_ours and any(word in repr(error).lower() for word in ("pickl", "serializ")) and is_working(executor):
-            blame_a_set(sets, error, partial(send, executor))  # the words may as well be those of a projection
-        raise
-    finally:
-        withdraw(parcel, flying)
+                salvage(flying[future].key, error)
+            del flying[future]
+            return error
+
+        try:
+            while True:
+                if len(flying) < WAITING * self.workers and done.empty() and (suspect := next(waiting, None)):
+                    future = self.executor.submit(perform, signal, suspect.function, *suspect.arguments)
+                    flying[future] = suspect
+                    future.add_done_callback(done.put)
+                elif not flying:
+                    return
+                else:
+                    suspect = flying[future := next_done(done)]
+                    if (failure := collect(future)) is not None:
+                        raise failure
+        except BaseException as error:
+            signal.withdrawn, deadline = True, time.monotonic() + GRACE
+            for future in [future for future in flying if not future.cancel()]:
+                with suppress(Exception):  # it has not ended in time
+                    future.exception(max(deadline - time.monotonic(), 0))
+                    collect(future)
+            if suspect is not None and isinstance(error, Exception):
+                self._explain(error, suspect.sets)
+            raise
+
+    def _explain(self, error: Exception, sets: Sequence[object]) -> None:
+        """Raise a better error, if this one comes from a set that cannot be sent."""
+        is_ours = isinstance(self.executor, (ThreadPoolExecutor, ProcessPoolExecutor))
+        sounds_so = any(word in repr(error).lower() for word in ("pickl", "serializ"))  # as may a projection's own
+        if not is_ours and sounds_so and is_working(self.executor):
+            blame_a_set(sets, error, partial(send, self.executor))

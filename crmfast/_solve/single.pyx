@@ -127,7 +127,8 @@ cdef Result run_watched(sets, Solver solver, history, callback, progress):
     cdef long long before = <long long>run.progress.iterations[0]
     cdef bint first = True
     steps = <long long>solver.problem.max_iter - before
-    recorder = Recorder(solver.plan.layout, steps) if checks.flag("history", history) else None
+    has_budget = solver.problem.max_projections < INFINITY or solver.deadline < INFINITY
+    recorder = Recorder(solver.plan.layout, steps, has_budget) if checks.flag("history", history) else None
     if callback is not None:
         checks.function("callback", callback)
         solver.watch_shadows()

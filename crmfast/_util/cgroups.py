@@ -49,7 +49,8 @@ def free_memory() -> float:
     for folder, is_unified in _groups("memory"):
         with suppress(*UNKNOWN):
             (limit,) = map(int, _words(folder, "memory.max" if is_unified else "memory.limit_in_bytes"))
-            least, words = min(least, limit), _words(folder, "memory.stat")
+            least = min(least, limit)
+            words = _words(folder, "memory.stat")
             used = dict(zip(words[::2], words[1::2], strict=True))["anon" if is_unified else "total_rss"]
             least = min(least, limit - int(used))
     return least

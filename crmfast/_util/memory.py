@@ -37,10 +37,10 @@ def _readable(size: float) -> str:
     return f"{size:,.1f} {unit}"
 
 
-def require(doubles: int, what: str, advice: str) -> None:
-    """Raise `TooLarge` if so many float64 numbers cannot be held."""
+def require(doubles: int, what: str, advice: str, held: int = 0) -> None:
+    """Raise `TooLarge` if so many float64 numbers cannot be held, of which some may be ``held`` already."""
     size = 8 * min(doubles, 10**30)
-    if size > 2**26 and size > (available := _available()):
+    if size > 2**26 and size > (available := _available() + 8 * held):
         raise TooLarge(
             f"{what} would need {_readable(size)} of memory, and {_readable(available)} can be had; {advice}"
         )

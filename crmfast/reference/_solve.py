@@ -94,7 +94,7 @@ def solve(
     if callback is not None:
         checks.function("callback", callback)
     layout, (counted, steps) = chosen.layout, _begin(chosen, start)
-    recorder = Recorder(layout, max_iter) if checks.flag("history", history) else None
+    recorder = Recorder(layout, max_iter, bool(budget.options())) if checks.flag("history", history) else None
     x, best, best_norm_bound, limit, stalled = layout.flat(start), np.inf, 0.0, 0.0, StallTest(counted)
     posed = sets if isinstance(sets, Posed) else Posed(chosen, sets)
     referee = None if posed.sets is None else Referee(solve, posed, atol, rtol)

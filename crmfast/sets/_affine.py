@@ -9,7 +9,7 @@ import numpy as np
 from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
-from crmfast._util import checks, echelon, linear, matrices
+from crmfast._util import checks, echelon, linear, matrices, set_ups
 from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.sums import EPSILON, deliver, in_turn, norm, norms, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
@@ -103,6 +103,7 @@ def _measured(shape: Set, layout: Layout, points: Array, prepare: Callable[[], C
     if (distances := shape._derived_data.get(key)) is None:
         try:
             distances = shape._derived_data[key] = prepare()
+            set_ups.note()
         except ValueError:
             return np.full(len(points), np.inf)
     with np.errstate(all="ignore"):
