@@ -311,10 +311,11 @@ cdef inline void _delivered(const void *context, Py_ssize_t j, vec *terms) noexc
 
 
 cdef inline void deliver(const Space *s, const vec *x, vec *p, vec *d, double *length) noexcept nogil:
-    """Finish a kernel that has left the projection in d."""
+    """Finish a kernel that has left the projection in d. If p is NULL, the kernel's caller does that."""
     cdef Delivery a = Delivery(x, p, d)
-    sums(s, _delivered, &a, 1, length)
-    take_roots(s, d, NULL, NULL, length)
+    if p != NULL:
+        sums(s, _delivered, &a, 1, length)
+        take_roots(s, d, NULL, NULL, length)
 
 
 cdef inline void _arrived(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:

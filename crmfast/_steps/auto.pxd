@@ -5,6 +5,7 @@
 from libc.math cimport INFINITY
 
 from crmfast._core cimport COLINEAR, Problem, Run, Step, follow, lead, project
+from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport (
     COLUMNS, EPSILON, Space, W, all_of, any_of, block_size, copy_where, dot, each, fill, first, get, is_set, lane, last,
     mask, pick, put, root, set_flag, splat, spread, sums, unless, update, vec, where
@@ -133,13 +134,15 @@ cdef inline void bearings(const void *context, Py_ssize_t j, vec *terms) noexcep
 cdef inline void aim(Run *run, Probe kind, Leap *leap, const double *low, double *heading) noexcept nogil:
     """Work out each probe's next move. heading = |t|²; a probe with neither a leap nor a restart has ended.
 
-    On two sets, a probe whose gap has just fallen to an eighth of `low` is not turned, and so may need no pass.
+    On two sets, a probe whose gap has just fallen to an eighth of `low` is not turned, and so may need no pass. Nor are
+    the first leaps towards a box, which go further instead, to reach its inside.
     """
     cdef const Problem *problem = run.problem
     cdef const double *square = &run.vv[0] if kind == IN_A or kind == TANGENT else &run.uu[0]
     cdef bint convex = kind == TANGENT and problem.convex
     cdef double found[4 * W]
-    cdef double[W] turns, cancels
+    cdef bint has_box = (kind == IN_A or kind == IN_B) and problem.sets[kind == IN_A].kind == Kind.BOX
+    cdef double[W] turns, cancels, stretch
     cdef lane tt, tl, ll, noise
     cdef mask trial, taken, restart, undoes
     fill(leap.with_u, 0.0 if kind == MANY else 1.0)
@@ -148,8 +151,9 @@ cdef inline void aim(Run *run, Probe kind, Leap *leap, const double *low, double
     fill(cancels, 0.0)
     for c in range(COLUMNS):
         trial = is_set(run.progress.trial, c)
+        put(stretch, c, pick(get(run.progress.iterations, c) < (16.0 if has_box else 0.0), 1.5, 1.0))
         if kind != MANY:
-            set_flag(turns, c, trial & (8.0 * get(run.gap, c) > get(low, c)))
+            set_flag(turns, c, trial & (get(stretch, c) == 1.0) & (8.0 * get(run.gap, c) > get(low, c)))
         if kind == TANGENT:
             put(leap.with_u, c, -(get(run.uv, c) / get(run.uu, c)))
             set_flag(cancels, c, trial & normal_part_cancels(get(run.uv, c), get(run.vv, c), -get(leap.with_u, c)))
@@ -159,16 +163,16 @@ cdef inline void aim(Run *run, Probe kind, Leap *leap, const double *low, double
         for k in range(4 * W):
             found[k] = 0.0
     if kind == TANGENT:  # t is normal to u, so taking u out of the last leap changes only its length
-        for k in range(W):
-            leap.off_u[k] = found[3 * W + k] / run.uu[k] if turns[k] else 0.0
-            found[k] = found[k] if cancels[k] else run.vv[k] + leap.with_u[k] * run.uv[k]
-            found[2 * W + k] -= leap.off_u[k] * found[3 * W + k]
+        for c in range(COLUMNS):
+            put(leap.off_u, c, pick(is_set(turns, c), get(&found[3 * W], c) / get(run.uu, c), 0.0))
+            update(found, c, unless(is_set(cancels, c)), get(run.vv, c) + get(leap.with_u, c) * get(run.uv, c))
+            put(&found[2 * W], c, get(&found[2 * W], c) - get(leap.off_u, c) * get(&found[3 * W], c))
     for c in range(COLUMNS):
         tt = get(run.step_square, c) if kind == IN_A or kind == IN_B else get(found, c)
         tl, ll, trial = get(&found[W], c), get(&found[2 * W], c), is_set(run.progress.trial, c)
         undoes = is_set(turns, c) & (tl < 0.0) & (tl * tl < 0.998 * tt * ll)  # the last leap
         put(leap.turn, c, pick(undoes, tl / ll, 0.0))
-        put(leap.factor, c, get(square, c) / pick(undoes, tt - get(leap.turn, c) * tl, tt))
+        put(leap.factor, c, get(stretch, c) * get(square, c) / pick(undoes, tt - get(leap.turn, c) * tl, tt))
         put(heading, c, tt)
         taken = trial & (tt > COLINEAR * get(square, c))
         if kind == TANGENT:

@@ -1,6 +1,9 @@
 # The ways of evaluating a point that the steps share: projecting it, and measuring how far the sets are from meeting.
 
+from libc.string cimport memcpy
+
 from crmfast._core cimport Problem, Projector, Run, project, project_pair, reflect_pair
+from crmfast._kinds cimport Kind
 from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
     COLUMNS, Space, W, add, any_of, block_size, copy, distance, dot, each, fill, first, get, lane, larger, last, mask,
@@ -14,10 +17,11 @@ ctypedef struct Sweep:  # of the first projection of a sweep: its norm, and what
 ctypedef struct Gather:  # one set's part of a point of the product space, and the sums that it is added to
     const vec *x
     const vec *shadow
-    const vec *d
-    const vec *p
+    const vec *d  # NULL if it is still to be taken from the shadow
+    vec *p
     vec *shadows
     vec *displacements
+    bint is_first
 
 
 cdef inline void count_projections(Run *run, double projections) noexcept nogil:
@@ -165,13 +169,21 @@ cdef inline int project_all(Run *run, const vec *x, vec *p, vec *scratch, vec *d
     return 0
 
 
+cdef inline bint only_delivers(const Projector *shape) noexcept nogil:
+    """Whether its kernel leaves p to `deliver`, so that p may be NULL."""
+    return shape.kind in (Kind.ONE_HOT, Kind.FOURIER, Kind.SEMIDEFINITE, Kind.DIAGONAL, Kind.SUBSPACE)
+
+
 cdef inline void gathering(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     cdef const Gather *a = <const Gather *>context
-    cdef vec shadow = a.shadow[j], apart = shadow - a.p[j]
-    terms[0] = a.x[j] * a.x[j]
-    terms[1] = apart * apart
-    a.shadows[j] = a.shadows[j] + shadow
-    a.displacements[j] = a.displacements[j] + a.d[j]
+    cdef vec x = a.x[j], shadow = a.shadow[j], d, apart = splat(0.0)
+    d = shadow - x if a.d == NULL else a.d[j]
+    if a.is_first:
+        a.p[j], a.shadows[j], a.displacements[j] = shadow, shadow, d
+    else:
+        apart = shadow - a.p[j]
+        a.shadows[j], a.displacements[j] = a.shadows[j] + shadow, a.displacements[j] + d
+    terms[0], terms[1], terms[2] = x * x, apart * apart, d * d
 
 
 cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nogil:
@@ -180,7 +192,7 @@ cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nog
     cdef const Space *s = &run.space
     cdef vec *block
     cdef double[W] length, size
-    cdef double found[2 * W]
+    cdef double found[3 * W]
     cdef double *apart = &found[W]
     cdef double count = problem.count, spent = 0.0
     cdef Gather a
@@ -189,21 +201,23 @@ cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nog
     fill(run.norm_bound, 0.0)
     for i in range(problem.count):
         block = step + i * block_size(s)
-        a = Gather(x + i * block_size(s), block, run.v, run.p, run.q, run.u)
-        if i == 0 or x == step:
+        a = Gather(x + i * block_size(s), block, run.v, run.p, run.q, run.u, i == 0)
+        if x == step:
             norm(s, a.x, size)
-        project(problem.sets[i], s, a.x, block, run.v if i else run.u, length, run.work)
-        if i == 0:
-            fill(apart, 0.0)
-            for j in range(first(s), last(s)):
-                run.p[j] = run.q[j] = block[j]
+        if x != step and only_delivers(problem.sets[i]):
+            project(problem.sets[i], s, a.x, NULL, block, length, run.work)
+            a.d = NULL
         else:
-            sums(s, gathering, &a, 2, found)
+            project(problem.sets[i], s, a.x, block, run.v, length, run.work)
+        sums(s, gathering, &a, 3, found)
+        if i:
             take_roots(s, block, run.p, NULL, apart)
-            if x != step:
-                take_roots(s, a.x, NULL, NULL, found)
-                for k in range(W):
-                    size[k] = found[k]
+        if x != step:
+            memcpy(size, found, sizeof(size))
+            take_roots(s, a.x, NULL, NULL, size)
+        if a.d == NULL:
+            memcpy(length, &found[2 * W], sizeof(length))
+            take_roots(s, block, a.x, NULL, length)
         if run.shadows != NULL:
             copy(s, block, run.shadows + i * block_size(s))
         for k in range(W):

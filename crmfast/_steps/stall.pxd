@@ -83,6 +83,8 @@ cdef inline int test_stall(Run *run, const double *due) except -1 nogil:
             progress.tested_norm_bound[k], progress.tested_checksum[k] = run.norm_bound[k], found[k]
             if progress.best[k] <= 2.0 * noise or moved <= noise:
                 run.status[k], slow[k] = STALLED, 0.0
+            if not problem.convex and progress.iterations[k] > 512.0 and <long long>progress.iterations[k] & 96:
+                slow[k] = 0.0  # a long search is slow by nature, so it is spared three looks in four
     if run.step.test_separation != NULL:
         keep_separate(run, FAR, slow)
         if not problem.convex:  # one look can meet another branch that happens to give the same step

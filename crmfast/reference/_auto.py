@@ -2,9 +2,11 @@
 
 from collections.abc import Generator
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
+from crmfast._kinds import Kind
 from crmfast._util.sums import COLINEAR, EPSILON, dot, in_turn, norm
 from crmfast._util.types import Real, Vector
 from crmfast.reference._evaluate import Evaluation, Sets, Steps, find_step, project_all, project_pair
@@ -59,7 +61,7 @@ class Probe:
     def evaluate(self) -> Evaluation:
         return project_all(self.sets, self.y)
 
-    def move(self, seen: Evaluation, is_fast: bool) -> bool:
+    def move(self, seen: Evaluation, is_fast: bool, steps: int) -> bool:
         if found := leap(seen.uu, seen.u, dot(seen.u, seen.u, seen.scale), self.last, seen.scale):
             self.y, self.last = self.y + found[0], found[0]
         return found is not None
@@ -68,7 +70,7 @@ class Probe:
 class NewtonProbe(Probe):
     """Steps onto the tangent planes of all sets at once. One that raises the misfit is mostly taken back."""
 
-    def move(self, seen: Evaluation, is_fast: bool) -> bool:
+    def move(self, seen: Evaluation, is_fast: bool, steps: int) -> bool:
         if misfit_of(seen) > self.misfit:
             self.last = 0.25 * self.last
             self.y = self.y - 3 * self.last
@@ -101,12 +103,15 @@ class AffineProbe(Probe):
     def return_to_l(self) -> None:
         self.y, self.drift = self.sets.project(0 if self.flipped else 1, self.y)[0], 0.0
 
-    def move(self, seen: Evaluation, is_fast: bool) -> bool:
+    def move(self, seen: Evaluation, is_fast: bool, steps: int) -> bool:
         square = seen.vv if self.flipped else seen.uu
         if seen.step_square > square:  # y has left L
             return self.restart(seen)
-        if not (found := leap(square, seen.u + seen.v, seen.step_square, None if is_fast else self.last, seen.scale)):
+        t, tt = seen.u + seen.v, seen.step_square
+        if not (found := leap(square, t, tt, None if is_fast else self.last, seen.scale)):
             return False
+        if steps < 16 and self.sets.kernels[1 if self.flipped else 0].kind == Kind.BOX:  # to reach its inside
+            found = 1.5 * square / tt * t, 1.5 * square / tt
         self.y, self.last = self.y + found[0], found[0]
         self.drift = found[1] * (self.drift + 16 * EPSILON * seen.norm_bound)  # a leap magnifies the distance from L
         if np.square(100 * seen.scale * self.drift) > seen.step_square:
@@ -123,7 +128,7 @@ class TangentProbe(Probe):
     def evaluate(self) -> Evaluation:
         return project_pair(self.sets, self.y)
 
-    def move(self, seen: Evaluation, is_fast: bool) -> bool:
+    def move(self, seen: Evaluation, is_fast: bool, steps: int) -> bool:
         t = seen.v - seen.uv / seen.uu * seen.u
         tt = seen.vv - seen.uv / seen.uu * seen.uv
         if 64 * tt < seen.vv:  # that cancelled
@@ -171,7 +176,7 @@ def auto(sets: Sets, x: Vector) -> Steps:
         x = yield from sweeps(sets, x)
     yield (orbit := find_step(sets, sets.lift(x)))
     credit, share, mark, probe = 4.0, 1.0, orbit.gap, None
-    while True:
+    for steps in count(1):  # but for the sweeps
         if probe is None and credit >= 4:
             probe, low, misses = kind(sets, orbit), np.inf, 0
             if share < 1 and not sets.convex:  # the last probe may have been held on an axis of symmetry
@@ -186,7 +191,8 @@ def auto(sets: Sets, x: Vector) -> Steps:
         is_fast = not 8 * seen.gap > low
         low, misses = (seen.gap, 0) if seen.gap < 0.9 * low else (low, misses + 1)
         before, is_free = sets.projections, kind is NewtonProbe and (halved or probe.misfit == np.inf)
-        if misses < (6 if sets.pair else 12) and seen.gap + seen.norm_bound < np.inf and probe.move(seen, is_fast):
+        is_sound = misses < (6 if sets.pair else 12) and seen.gap + seen.norm_bound < np.inf
+        if is_sound and probe.move(seen, is_fast, steps):
             credit -= 0 if is_free else (sets.projections - before) / sets.members
         else:
             probe, credit, share = None, min(credit, 0), max(share / 2, 1 / 32 if kind is NewtonProbe else 0.25)

@@ -14,9 +14,10 @@ class StallTest:
 
     def __init__(self, sets: Sets) -> None:
         self.sets, self.best, self.norm_bound, self.checksum = sets, np.inf, 0.0, 0.0
+        self.steps = 0
 
     def __call__(self, seen: Evaluation, best: Real, best_norm_bound: Real) -> bool:
-        slow, self.best = best > 0.999 * self.best, best
+        slow, self.best, self.steps = best > 0.999 * self.best, best, self.steps + 32
         if not slow:
             return False
         blocks, noise = np.atleast_2d(seen.x), self.sets.noise(best_norm_bound)
@@ -26,7 +27,7 @@ class StallTest:
         if best <= 2 * noise or moved <= noise:
             return True
         reaches = [FAR] if self.sets.convex else [FAR, NEARER]
-        if seen.step is None:
+        if seen.step is None or (not self.sets.convex and self.steps > 512 and self.steps % 128):
             return False
         return all(0.5 <= self.test_separation(seen, best_norm_bound, reach) <= 2 for reach in reaches)
 
