@@ -1,5 +1,6 @@
 """The runs of one problem of `compare`, which may take place on an executor's worker."""
 
+import gc
 import math
 import sys
 import time
@@ -129,7 +130,7 @@ class Study(NamedTuple):
 
     def run(self, problem: Problem, report: Report) -> Rows:
         """An exception carries the rows so far."""
-        rows = Rows()
+        rows, began = Rows(), time.perf_counter()
         try:
             for row in self._rows(problem):
                 rows.append(row)
@@ -137,6 +138,8 @@ class Study(NamedTuple):
         except BaseException as error:
             hand_over(error, rows)
             raise
+        if problem.make is not None:  # what it made may refer to itself; a full collection takes tens of milliseconds
+            gc.collect(2 if time.perf_counter() - began > 0.5 else 1)
         return rows
 
     def _completed(self, problem: Problem) -> Problem:

@@ -1,9 +1,11 @@
 """Memory follows the job, and the limits of the process and its container are respected."""
 
+import gc
 import os
 import sys
 import tracemalloc
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,9 +22,11 @@ TANGENT = [cf.Ball([0, 1], 1), cf.Hyperplane([0, 1], 0)]
 @contextmanager
 def traced():
     tracemalloc.start()
+    gc.disable()  # so that nothing is freed by luck
     try:
         yield tracemalloc.get_traced_memory
     finally:
+        gc.enable()
         tracemalloc.stop()
 
 
@@ -43,15 +47,18 @@ def test_a_history_takes_about_the_size_of_its_arrays():
         assert len(run.history.residuals) == 2**13 + 1 and usage()[1] < 1.2 * 32 * 2**13
 
 
-@pytest.mark.parametrize("kind", ["given", "nested", "made"])
+@pytest.mark.parametrize("kind", ["given", "nested", "made", "cyclic"])
 def test_a_study_holds_one_problem_at_a_time(kind):
     def make():
         sets = [cf.Box(0, 1), cf.Ball(0, 50)]
+        if kind == "cyclic":
+            (problem := SimpleNamespace(sets=sets)).itself = problem
+            return problem
         return [cf.Union(sets), cf.Product(sets, [5000, 5000])] if kind == "nested" else sets
 
-    peaks = []
+    peaks, start = [], np.full(10**4, 2.0)
     for count in (2, 2, 20):
-        problems, start = {k: make if kind == "made" else make() for k in range(count)}, np.full(10**4, 2.0)
+        problems = {k: make if kind in ("made", "cyclic") else make() for k in range(count)}
         with traced() as usage:
             cf.compare(problems, start, ["dr"], max_iter=1)
             peaks.append(usage()[1])

@@ -117,7 +117,13 @@ def transposed(fits: bool, name: str) -> str:
 
 
 @public
-class Subspace(Set):
+class _Factorised(Set):
+    def _forget(self) -> None:
+        """Its kernel was made by its constructor, and stays."""
+        self._derived_data.clear()
+
+
+class Subspace(_Factorised):
     """``point`` plus the span of the rows of ``basis``, which need not be orthonormal or independent."""
 
     basis: Array
@@ -171,7 +177,7 @@ class Subspace(Set):
 
 
 @public
-class Affine(Set):
+class Affine(_Factorised):
     """The points with ``matrix @ x.ravel() == rhs``. Rows may depend on each other, but not contradict.
 
     The matrix is dense, or a SciPy sparse one, which is factored as it is unless it is small and ill-conditioned.
