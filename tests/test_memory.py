@@ -52,7 +52,8 @@ def test_a_study_holds_one_problem_at_a_time(kind):
     def make():
         sets = [cf.Box(0, 1), cf.Ball(0, 50)]
         if kind == "cyclic":
-            (problem := SimpleNamespace(sets=sets)).itself = problem
+            problem = SimpleNamespace(sets=sets)
+            problem.itself = problem
             return problem
         return [cf.Union(sets), cf.Product(sets, [5000, 5000])] if kind == "nested" else sets
 
