@@ -127,9 +127,9 @@ def test_downstream_example_builds_against_the_wheel(source, dist, tmp_path):
 
 
 def test_install_from_a_git_url(source, tmp_path):
-    """With clang where there is one, as the other build has used the default compiler."""
+    """With clang where there is one, as the other build has used the default compiler, and all instruction sets."""
     environment = Environment(tmp_path)
     compiler = {"CC": "clang"} if sys.platform == "linux" and shutil.which("clang") else {}
-    environment.pip("install", "--no-cache-dir", f"git+{Path(source).as_uri()}", **compiler)
+    environment.pip("install", "--no-cache-dir", f"git+{Path(source).as_uri()}", CRMFAST_ISAS="native", **compiler)
     environment.assert_runs_alone()
     environment.assert_opens_stored_data(source)

@@ -100,6 +100,22 @@ cdef inline int evaluate_pair(Run *run) except -1 nogil:
     return 0
 
 
+cdef inline int evaluate_probe_first(Run *run) except -1 nogil:
+    """A probe in the tangent plane can begin anywhere. So the first begins at x0, and the orbit waits for its turn."""
+    cdef State *state = <State *>run.state
+    cdef double new[W]
+    for c in range(COLUMNS):
+        set_flag(new, c, get(run.progress.iterations, c) == 0.0)
+        update(run.progress.trial, c, is_set(new, c), spread(1.0))
+        update(state.probing, c, is_set(new, c), spread(1.0))
+        update(state.low, c, is_set(new, c), spread(INFINITY))
+    if any_of(new):
+        copy_where(&run.space, new, run.x, saved(run, PROBE))
+        for j in range(first(&run.space), last(&run.space)):  # in a batch, it has what the last run left
+            saved(run, STEP)[j] = splat(0.0) if W == 1 else where(new, j, splat(0.0), saved(run, STEP)[j])
+    return evaluate_pair(run)
+
+
 cdef inline int evaluate_many(Run *run) except -1 nogil:
     cdef const double *trial = run.progress.trial
     cdef Probe kind = kind_of(run.problem)
@@ -369,6 +385,8 @@ cdef inline void set_up_auto(const Problem *problem, Step *step) noexcept nogil:
     step.move, step.test_separation = move, separation
     if problem.pair:
         step.evaluate, step.extra = evaluate_pair, 0 if W == 1 else 3
+        if kind_of(problem) == TANGENT and not problem.convex:
+            step.evaluate = evaluate_probe_first
     else:
         step.evaluate, step.blocks = evaluate_many, problem.count
         step.extra = max(problem.count, 2) + (SEARCH_BLOCKS if kind_of(problem) == NEWTON else 0)

@@ -20,11 +20,9 @@ cdef extern from *:
 cdef enum:  # the first extra blocks
     DIRECTION, IMAGE, POINT, SEARCH_BLOCKS
 
-# IMAGE = the Hessian times DIRECTION. It may use POINT and v, and counts its projections where the search is `going`.
-ctypedef int (*Times)(Run *run, Search *search) except -1 nogil
-
 cdef struct Search:
-    Times times
+    # IMAGE = the Hessian times DIRECTION. It may use POINT and v, and counts its projections where it is `going`.
+    int (*times)(Run *run, Search *search) except -1 nogil
     const vec *x
     bint differences, kinks  # whether any difference is a short one, and whether one is of a set with kinks
     double goal[W]  # the share of its square that the residual need only fall to

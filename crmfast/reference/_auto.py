@@ -174,9 +174,14 @@ def auto(sets: Sets, x: Vector) -> Steps:
         kind = AffineProbe if any(kernel.affine for kernel in sets.kernels) else TangentProbe
     if sets.convex and (not sets.pair or (kind is TangentProbe and sets.kernels[1].kind in SURFACES)):
         x = yield from sweeps(sets, x)
-    yield (orbit := find_step(sets, sets.lift(x)))
-    credit, share, mark, probe = 4.0, 1.0, orbit.gap, None
-    for steps in count(1):  # but for the sweeps
+    probe, credit, share, low, misses = None, 4.0, 1.0, np.inf, 0
+    if kind is TangentProbe and not sets.convex:  # such a probe can begin anywhere, so the orbit waits for its turn
+        orbit = Evaluation(x, (x, x), np.inf, np.inf, step=np.zeros_like(x))
+        probe, credit = kind(sets, orbit), 3.0
+    else:
+        yield (orbit := find_step(sets, sets.lift(x)))
+    mark = orbit.gap
+    for steps in count(1):  # where the orbit has the first
         if probe is None and credit >= 4:
             probe, low, misses = kind(sets, orbit), np.inf, 0
             if share < 1 and not sets.convex:  # the last probe may have been held on an axis of symmetry
