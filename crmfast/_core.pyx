@@ -15,7 +15,7 @@ from crmfast._kernels cimport (
     polyhedron, psphere, semidefinite, shrink, sparse_affine, sublevel, unit_rows
 )
 from crmfast._kinds cimport Kind, StepKind
-from crmfast._simd.panel cimport PANEL, TILE, Panel, panel_add, panel_products
+from crmfast._simd.panel cimport combine_panels
 from crmfast._simd.vector cimport (
     COLUMNS, EPSILON, Space, W, add, any_of, arrive, bits_of, block_size, clear, copy, copy_where, deliver,
     distance_shared, dot, dot_shared, each, entry, first, flattened, get, inverse_power, is_set, lane, last, mask,
@@ -147,24 +147,6 @@ cdef inline void row_products(const void *context, Py_ssize_t j, vec *terms) noe
     cdef const Rows *a = <const Rows *>context
     for r in range(GROUP):
         terms[r] = a.x[j] * entry(a.rows + r * a.stride, j)
-
-
-cdef Py_ssize_t combine_panels(const Space *s, const double *rows, Py_ssize_t count, const double *levels,
-                               const vec *x, vec *out) noexcept nogil:
-    """`combine` on lanes, as products of matrices. It adds to `out`, and returns how many rows it has done."""
-    cdef double weights[PANEL * W]
-    cdef Panel panel = Panel(rows, 0, (s.n + 7) & -8, s.n)
-    cdef Py_ssize_t done = 0
-    while count - done >= TILE:
-        panel.rows, panel.count = rows + done * panel.stride, min((count - done) // TILE * TILE, <Py_ssize_t>PANEL)
-        panel_products(panel, x, weights)
-        if levels != NULL:
-            for r in range(panel.count):
-                for k in range(W):
-                    weights[r * W + k] = levels[done + r] - weights[r * W + k]
-        panel_add(panel, weights, out)
-        done += panel.count
-    return done
 
 
 cdef void combine(const Space *s, const double *rows, Py_ssize_t count, const double *levels, const vec *x,
@@ -619,6 +601,7 @@ cdef int run_lanes(Run *run, Batch *batch, Py_ssize_t steps) except -1 nogil:
             live = bits_of(run.live)
         if not live:
             return 1
+        run.space.idle = ~live
         run.step.evaluate(run)
         update_status(run)
         ended = bits_of(run.status)

@@ -63,11 +63,11 @@ def test_every_set_that_may_come_along(n):
 def test_the_last_slow_starts_leave_the_lanes():
     flat, starts = equations(30, 60, 100)
     sets, options = [cf.Magnitudes(1), cf.Affine(flat.matrix, flat.matrix.sum(1))], {"method": "dr", "max_iter": 400}
-    starts[np.arange(100) % 49 > 0] = 1.0
-    starts[::49] -= 9  # far from the only solution
+    starts[np.arange(100) != 49] = 1.0
+    starts[49] -= 9  # far from the only solution
     with kernel_calls(Kind.AFFINE, True) as together, kernel_calls(Kind.AFFINE, False) as alone:
         batch = cf.solve_batch(sets, starts, threads=1, **options)
-    assert 0 < len(together) < 12 and len(alone) > 60
+    assert 0 < len(together) < 12 and len(alone) > 24
     assert_same_on_lanes(sets, starts, **options)
     for threads in (2, 3):
         assert_array_equal(cf.solve_batch(sets, starts, threads=threads, **options).iterate, batch.iterate)

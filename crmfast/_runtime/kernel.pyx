@@ -101,6 +101,7 @@ cdef Extent extent_of(argument) except *:
 
 
 @cython.final
+@cython.freelist(8)
 cdef class Kernel:
     """A projection on points of one layout: the core's function of this ``kind``, its NumPy ``twin``, their arguments.
 

@@ -69,11 +69,12 @@ cdef class Result:
         release(&self.memory)
 
     cdef object copy_blocks(self, Py_ssize_t first, Py_ssize_t count):
-        cdef cnp.ndarray flat = np.empty((count, self.n), np.float64)
+        cdef cnp.npy_intp[2] shape = [count, self.n]
+        cdef cnp.ndarray flat = cnp.PyArray_SimpleNew(2, shape, cnp.NPY_DOUBLE), x = self.x
         for b in range(count):
             memcpy(<double *>flat.data + b * self.n, self.memory.data + (first + b) * padded(self.n), 8 * self.n)
-        if self.x.nbytes != 8 * self.n:  # the caller has resized x in place
-            return flat
+        if cnp.PyArray_NBYTES(x) != 8 * self.n or (x.ndim == 1 and cnp.PyArray_TYPE(x) == cnp.NPY_DOUBLE):
+            return flat  # it has the right shape, or the caller has resized x in place
         return flat.view(self.x.dtype).reshape((count, *self.x.shape))
 
     @property

@@ -33,6 +33,7 @@ cnp.import_array()
 cdef enum:
     LONGEST = 32  # beyond this a point fills the vectors by itself, and lanes only crowd the cache
     FEWEST = 12  # starts that are worth the lanes
+    STRAGGLERS = 6  # single steps that cost as much as one of long points on lanes that are mostly idle
     FEWEST_ROWS = 24  # of dense affine sets, for which longer points are worth them too
 
 # Work is counted in the operations of Problem.cost, of which a core does some 10¹⁰ a second.
@@ -448,7 +449,7 @@ cdef class Worker:
             return False
         for row in range(self.rows.next, self.rows.end):
             left += self.rows.status[row] == RUNNING
-        self.waste += self.lanes.brief * max(FEWEST - left, 0)
+        self.waste += self.lanes.brief * max(STRAGGLERS - left, 0)
         return self.waste > left * self.steps > 0.0
 
     cdef bint multiply_awhile(self) except -1:

@@ -63,6 +63,7 @@ typedef struct {
     Py_ssize_t lo, hi; /* the entries, padding included, that this thread works on */
     crm_threads *threads;    /* the threads that share the point, or NULL */
     int rank;
+    unsigned idle; /* bit k says that nothing is wanted of lane k, so a kernel may leave anything there */
 } crm_space;
 
 CRM_INLINE Py_ssize_t crm_padded(Py_ssize_t n) { return CRM_W == 1 ? (n + CRM_STRANDS - 1) & -CRM_STRANDS : n; }

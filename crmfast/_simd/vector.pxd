@@ -41,6 +41,7 @@ cdef extern from "_simd/simd.h" nogil:
         Py_ssize_t n, lo, hi
         PointThreads *threads
         int rank
+        unsigned idle
 
     ctypedef void (*Term "crm_term")(const void *context, Py_ssize_t j, vec *terms) noexcept nogil
 
@@ -102,7 +103,7 @@ ctypedef struct Ends:  # what a kernel reads and writes
 
 cdef inline Space whole(Py_ssize_t n) noexcept nogil:
     """The space of points with n entries, for one thread."""
-    return Space(n, 0, padded(n), NULL, 0)
+    return Space(n, 0, padded(n), NULL, 0, 0)
 
 
 cdef inline Py_ssize_t first(const Space *s) noexcept nogil:

@@ -18,7 +18,7 @@ cdef class Posed:
 
 cpdef list as_sets(sets):
     """`read_sets`, which has nothing to do for a list or tuple of sets with kernels of their own."""
-    cdef list listed = list(sets) if type(sets) is list or type(sets) is tuple else None
+    cdef list listed = <list>sets[:] if type(sets) is list else list(sets) if type(sets) is tuple else None
     for entry in listed or (None,):
         if not isinstance(entry, Set) or (<Set>entry)._overrides_project:
             from crmfast.sets._reading import read_sets

@@ -7,8 +7,8 @@ from libc.math cimport INFINITY
 from crmfast._core cimport COLINEAR, Problem, Run, Step, follow, lead, project
 from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport (
-    COLUMNS, EPSILON, Space, W, all_of, any_of, block_size, copy_where, dot, each, fill, first, get, is_set, lane, last,
-    mask, pick, put, root, set_flag, splat, spread, sums, unless, update, vec, where
+    COLUMNS, EPSILON, Space, W, all_of, any_of, bits_of, block_size, copy_where, dot, each, fill, first, get, is_set,
+    lane, last, mask, pick, put, root, set_flag, splat, spread, sums, unless, update, vec, where
 )
 from crmfast._steps.evaluate cimport (
     count_projections, find_norm_bound, free_p, normal_part_cancels, project_all, reflect_product, relate,
@@ -55,6 +55,14 @@ cdef inline vec *saved(const Run *run, int which) noexcept nogil:
     return run.saved + which * block_size(&run.space)
 
 
+cdef inline int project_where(Run *run, Py_ssize_t i, const double *flags, const vec *x, vec *p, vec *d,
+                              double *length) except -1 nogil:
+    """Project on set i. The lanes without a flag may get anything."""
+    cdef Space s = run.space
+    s.idle |= ~bits_of(flags)
+    return project(run.problem.sets[i], &s, x, p, d, length, run.work)
+
+
 cdef inline int evaluate_pair(Run *run) except -1 nogil:
     """Reflect the orbit's point, or project the probe's. One call to each set serves the lanes of both kinds."""
     cdef const Space *s = &run.space
@@ -80,7 +88,7 @@ cdef inline int evaluate_pair(Run *run) except -1 nogil:
         copy_where(s, trial, point if flipped else run.p, run.q)
         follow(run, False, point, 2.0, run.q, run.q, products)
         if some and flipped:
-            project(run.problem.sets[0], s, run.q, point + block_size(s), point + 2 * block_size(s), length, run.work)
+            project_where(run, 0, trial, run.q, point + block_size(s), point + 2 * block_size(s), length)
             copy_where(s, trial, point + block_size(s), run.p)
             copy_where(s, trial, point + 2 * block_size(s), run.u)
             for k in range(W):
@@ -334,7 +342,7 @@ cdef inline int curb_drift(Run *run, Probe kind, const Leap *leap, const double 
         update(astray, c, is_set(leap.nudged, c), spread(1.0))
         put(run.progress.projections, c, get(run.progress.projections, c) + get(astray, c))
     if any_of(astray):
-        project(run.problem.sets[kind == IN_B], &run.space, probe, run.q, run.v, length, run.work)
+        project_where(run, kind == IN_B, astray, probe, run.q, run.v, length)
         copy_where(&run.space, astray, run.q, probe)
     return 0
 

@@ -6,7 +6,7 @@ from libc.math cimport sqrt
 
 from crmfast._core cimport Problem, Run, Step
 from crmfast._simd.vector cimport (
-    Space, W, add, block_size, clear, copy, distance, dot, fill, first, larger, last, norm, scale_for, splat, vec
+    Space, W, add, block_size, clear, copy, distance, dot, dot_shared, fill, first, larger, last, norm, scale_for, vec
 )
 from crmfast._steps.evaluate cimport Sweep, visit
 from crmfast._steps.run cimport noise_at
@@ -39,7 +39,11 @@ cdef inline double product(const Run *run, const vec *x, const vec *y, double sc
     cdef double total = 0.0
     fill(scales, scale)
     for b in range(blocks):
-        dot(&run.space, x + b * block_size(&run.space), y + b * block_size(&run.space), scales, part)
+        at = b * block_size(&run.space)
+        if scale == 1.0:
+            dot_shared(&run.space, x + at, <const double *>(y + at), part)
+        else:
+            dot(&run.space, x + at, y + at, scales, part)
         total += part[0]
     return total
 
@@ -58,11 +62,12 @@ cdef inline void combine(const Run *run, const vec *x, double factor, const vec 
         add(&run.space, x + b * block, factor, y + b * block, out + b * block)
 
 
-cdef inline void divide(const Run *run, const vec *x, double divisor, vec *out) noexcept nogil:
+cdef inline void divide(const Run *run, const vec *x, double divisor, double scale, vec *out) noexcept nogil:
     cdef Py_ssize_t block = block_size(&run.space)
+    cdef double inverse = 1.0 / (scale * divisor)
     for b in range(run.problem.count - 1):
         for j in range(first(&run.space), last(&run.space)):
-            out[b * block + j] = x[b * block + j] / splat(divisor)
+            out[b * block + j] = inverse * (scale * x[b * block + j])
 
 
 cdef inline void keep(const Run *run, const vec *x, vec *out) noexcept nogil:
@@ -127,29 +132,41 @@ cdef inline double find_dual(Run *run, const vec *moves, const vec *change, doub
     return 0.5 * (product(run, run.u, run.u, scale, 1) - away * away) - support
 
 
+cdef inline void take_out(const Run *run, Py_ssize_t pair, const vec *x, const vec *image, vec *rest,
+                          vec *rest_image) noexcept nogil:
+    """Subtract from x its part along one of Anderson's directions, and as much of that one's image from its own."""
+    cdef const vec *direction = saved(run, BASIS + pair)
+    cdef const vec *its_image = saved(run, IMAGES + pair)
+    cdef Py_ssize_t block = block_size(&run.space)
+    cdef double part = inner(run, direction, x)
+    for b in range(run.problem.count - 1):
+        for j in range(b * block + first(&run.space), b * block + last(&run.space)):
+            rest[j] = x[j] - part * direction[j]
+            rest_image[j] = image[j] - part * its_image[j]
+
+
 cdef inline Py_ssize_t learn(Run *run, const vec *moves, const vec *change, double least, double noise,
                              double scale) noexcept nogil:
     """Add the differences from the last sweep to Anderson's pairs, and return how many there are."""
     cdef Py_ssize_t pairs = <Py_ssize_t>(<State *>run.state).pairs % DEPTH
     cdef vec *difference = saved(run, LAST_CHANGE)
     cdef vec *image = saved(run, LAST_MOVES)
-    cdef vec *rest = saved(run, BASIS + pairs)
-    cdef vec *rest_image = saved(run, IMAGES + pairs)
+    cdef vec *rest
+    cdef vec *rest_image
     combine(run, change, -1.0, difference, difference)
     combine(run, moves, -1.0, image, image)
-    keep(run, difference, rest)
-    keep(run, image, rest_image)
+    rest, rest_image = difference, image
     for i in range(pairs):
-        part = inner(run, saved(run, BASIS + i), rest)
-        combine(run, rest, -part, saved(run, BASIS + i), rest)
-        combine(run, rest_image, -part, saved(run, IMAGES + i), rest_image)
-    whole, size = length(run, difference, scale), length(run, rest, scale)
+        take_out(run, i, rest, rest_image, saved(run, BASIS + pairs), saved(run, IMAGES + pairs))
+        rest, rest_image = saved(run, BASIS + pairs), saved(run, IMAGES + pairs)
+    whole = length(run, difference, scale)
+    size = length(run, rest, scale) if pairs else whole
     if size <= 1e-4 * whole + noise:
         pairs, size, rest, rest_image = 0, whole, difference, image
     if not size > least:
         return pairs
-    divide(run, rest, size, saved(run, BASIS + pairs))
-    divide(run, rest_image, size, saved(run, IMAGES + pairs))
+    divide(run, rest, size, scale, saved(run, BASIS + pairs))
+    divide(run, rest_image, size, scale, saved(run, IMAGES + pairs))
     return pairs + 1
 
 
@@ -196,12 +213,10 @@ cdef inline int move(Run *run) except -1 nogil:
             stride = 4.0 * state.stride + 1.0
     keep(run, found, saved(run, LAST_MOVES))
     keep(run, change, saved(run, LAST_CHANGE))
-    keep(run, found, moves)
     for i in range(pairs):
-        part = inner(run, saved(run, BASIS + i), change)
-        combine(run, moves, -part, saved(run, IMAGES + i), moves)
-        combine(run, change, -part, saved(run, BASIS + i), change)
-    combine(run, moves, stride, change, moves)
+        take_out(run, i, change, moves if i else found, change, moves)
+    if stride or not pairs:
+        combine(run, moves if pairs else found, stride, change, moves)
     state.dual, state.pace, state.stride = dual, pace, stride
     state.pairs, state.misses, state.leapt = pairs, 0.0, pairs + stride
     return 0

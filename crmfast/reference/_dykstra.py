@@ -63,7 +63,10 @@ def _learn(pairs: Pairs, difference: Vector, image: Vector, least: Real, noise: 
     whole, size = _length(difference, scale), _length(rest, scale)
     if size <= 1e-4 * whole + noise:
         pairs, size, rest, rest_image = [], whole, difference, image
-    return [*pairs, (rest / size, rest_image / size)] if size > least else pairs
+    if not size > least:
+        return pairs
+    inverse = 1 / (scale * size)
+    return [*pairs, (inverse * (scale * rest), inverse * (scale * rest_image))]
 
 
 def dykstra(sets: Sets, x0: Vector) -> Steps:
@@ -98,4 +101,4 @@ def dykstra(sets: Sets, x0: Vector) -> Steps:
         for direction, image in pairs:
             part = dot(direction, change)
             moves, change = moves - part * image, change - part * direction
-        moves, misses, leapt = moves + stride * change, 0, bool(pairs or stride)
+        moves, misses, leapt = moves + stride * change if stride or not pairs else moves, 0, bool(pairs or stride)

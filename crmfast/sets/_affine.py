@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from crmfast._kinds import Kind
-from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.kernel import Borrowed, Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks, echelon, linear, matrices, set_ups
 from crmfast._util.layout import Layout, Misfit, safe_norm
@@ -30,7 +30,8 @@ def project_subspace(x: Vector, rows: Vector, count: int, anchor: Vector) -> Pro
 
 
 def project_affine(x: Vector, rows: Vector, count: int, levels: Vector) -> Projection:
-    """The rows are orthonormal and lie across the set."""
+    """The rows are orthonormal and lie across the set. They may be padded."""
+    rows = rows[:, : len(x)]
     d = _combine(levels - total(x * rows), rows)
     return x + d, d, norm(d)
 
@@ -47,15 +48,17 @@ def _kernel_of(layout: Layout, rows: Array, along: bool, point: Array, condition
     """
     products = rows @ point
     anchor = point - products @ rows if along else products
-    return _rows_kernel(layout, rows, along, anchor, condition, safe_norm(point) + 2 * condition * far)
+    return _rows_kernel(layout, rows, len(rows), along, anchor, condition, safe_norm(point) + 2 * condition * far)
 
 
-def _rows_kernel(layout: Layout, rows: Array, along: bool, anchor: Array, condition: float, size: float) -> Kernel:
+def _rows_kernel(
+    layout: Layout, rows: Array | Borrowed, count: int, along: bool, anchor: Array, condition: float, size: float
+) -> Kernel:
     kind, twin = (Kind.SUBSPACE, project_subspace) if along else (Kind.AFFINE, project_affine)
-    cost = (4.0 * len(rows) + 20) * layout.n + 200
+    cost = (4.0 * count + 20) * layout.n + 200
     witness = None if condition * EPSILON < 1 / 16 else flat_python_kernel(layout, partial(_unknown, not size))
     return Kernel(
-        kind, twin, layout, rows, len(rows), anchor,
+        kind, twin, layout, rows, count, anchor,
         cost=cost, condition=condition, size=size, witness=witness, thread_splittable=True,
     )  # fmt: skip
 
@@ -72,7 +75,8 @@ def _equations_kernel(layout: Layout, matrix: Array, rhs: Array) -> Kernel:
     if (basis := orthonormalise(matrix, rhs)) is not None:
         if (along := basis.complement()) is not None:
             return _kernel_of(layout, along, True, basis.levels @ basis.rows, basis.condition)
-        return _rows_kernel(layout, basis.rows, False, basis.levels, basis.condition, safe_norm(basis.levels))
+        size = safe_norm(basis.levels)
+        return _rows_kernel(layout, Borrowed(basis.padded), len(matrix), False, basis.levels, basis.condition, size)
     rows, levels = linear.unit_rows(matrix, rhs)
     linear.check_levels(levels)
     factors = linear.factor(rows)

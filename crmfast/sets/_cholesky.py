@@ -22,9 +22,10 @@ DEFECT = 48.0  # the roundings by which it may then miss
 
 
 class Basis(NamedTuple):
-    """``rows @ x == levels``. ``condition`` is a kernel's."""
+    """``rows @ x == levels``. ``padded`` is their memory, and ``condition`` a kernel's."""
 
     rows: Array
+    padded: Array
     levels: Vector
     condition: float
 
@@ -46,13 +47,23 @@ def _inverse_factor(gram: Array) -> Array:
     return inverse
 
 
-def _lower_times(lower: Array, rows: Array) -> Array:
-    """``lower @ rows``, without most of the products with the zeros of a triangular matrix."""
-    product, step = np.empty(rows.shape), max(len(rows) // 32 * 8, 16)
-    for first in range(0, len(rows), step):
+def _padded(m: int, n: int) -> Array:
+    """Room for rows as a kernel reads them: aligned, and padded with zeros to a multiple of 8."""
+    size = m * (width := -(-n // 8) * 8)
+    # glibc gives free memory back once it is twice the largest block, and the next set then faults it in again. The
+    # rows and the set's copy of the matrix would reach that, so a margin that is never touched keeps it.
+    store = np.empty(size + 7 + (size if size < 1 << 18 else 0))
+    rows = store[-store.__array_interface__["data"][0] % 64 // 8 :][:size].reshape(m, width)
+    rows[:, n:] = 0
+    return rows
+
+
+def _multiply(lower: Array, rows: Array, out: Array) -> None:
+    """``lower @ rows``, without most of the products with the zeros of a triangular matrix. ``out`` may be ``rows``."""
+    step = max(len(rows) // 32 * 8, 16)
+    for first in reversed(range(0, len(rows), step)):
         end = first + step
-        np.matmul(lower[first:end, :end], rows[:end], out=product[first:end])
-    return product
+        np.matmul(lower[first:end, :end], rows[:end], out=out[first:end])
 
 
 def _condition(gram: Array, inverse: Array) -> float:
@@ -66,17 +77,17 @@ def _condition(gram: Array, inverse: Array) -> float:
 
 
 def _defect(rows: Array) -> float:
-    """The norm of ``rows @ rows.T`` minus the identity, in roundings, by three steps of the power method.
+    """The norm of ``rows @ rows.T`` minus the identity, in roundings, by a few steps of the power method.
 
     Those find an error of low rank, as alike roundings make it, and any other shows in every direction.
     """
     weights, largest = 1 + np.sin(np.arange(len(rows)) ** 2), 0.0
-    for _ in range(3):
+    for _ in range(4):
         weights /= math.sqrt(weights @ weights)
         weights = rows @ (weights @ rows) - weights
-        if not (size := math.sqrt(weights @ weights)):
+        before, largest = largest, max(math.sqrt(weights @ weights), largest)
+        if not largest > 2 * before:
             break
-        largest = max(size, largest)
     return largest / EPSILON
 
 
@@ -97,11 +108,12 @@ def orthonormalise(matrix: Array, rhs: Vector) -> Basis | None:
         if not (condition := _condition(gram, inverse)) <= linear.WELL_CONDITIONED:
             return None
         inverse *= scales
-        rows, levels = _lower_times(inverse, matrix), inverse @ rhs
+        padded, levels = _padded(*matrix.shape), inverse @ rhs
+        _multiply(inverse, matrix, rows := padded[:, : matrix.shape[1]])
         if condition > ONCE or (defect := _defect(rows)) > DEFECT:
             inverse = _inverse_factor(rows @ rows.T)
-            rows, levels = _lower_times(inverse, rows), inverse @ levels
-            defect = _defect(rows)
+            _multiply(inverse, rows, rows)
+            levels, defect = inverse @ levels, _defect(rows)
         if not np.abs(levels).max() < 2.0**500 or linear.unmet(matrix, rhs, levels @ rows).size:
             return None
-    return Basis(rows, levels, condition + 2 + defect / 8)
+    return Basis(rows, padded, levels, condition + 2 + defect / 8)

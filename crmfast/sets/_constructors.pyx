@@ -136,7 +136,9 @@ cdef class Round(Pair):
         cdef double *center = <double *>kernel.c.arg[0].pointer
         write(layout, "center", self.first, False, center)
         kernel.c.arg[1].value = radius = <double>self.second
-        kernel.c.size = min(radius, norm_of(center, layout.n))  # a projection has the rest of the radius in its norm
+        kernel.c.size = radius
+        if largest_of(center, layout.n) < radius:  # a projection has the rest of the radius in its norm
+            kernel.c.size = min(radius, norm_of(center, layout.n))
         return kernel
 
 
