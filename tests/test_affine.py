@@ -13,6 +13,7 @@ from crmfast._util import sums
 from crmfast._util.layout import Layout
 from crmfast._util.linear import realify
 from crmfast._util.sliced import Sliced, Sum
+from crmfast.sets import _cholesky
 
 EPSILON = 2.0**-53
 SEEDS = (0, 1, 2, 3, 59, 82)
@@ -266,3 +267,17 @@ def test_the_allowance_holds_where_long_sums_round_alike(m, n):
         x = np.where(np.arange(n) < m, *x)
         kernel = (shape := cf.Affine(matrix, 0))._kernel(Layout((n,)))
         assert norm(shape.project(x)) <= sums.allowance(n, kernel.condition)[0] * norm(x) / 2
+
+
+@pytest.mark.parametrize("spectrum", ["spread", "one small", "hidden"])
+@pytest.mark.parametrize("condition", [3, 20, 70])
+def test_the_cholesky_factor_gives_a_close_bound_on_the_condition_number(condition, spectrum):
+    """The smallest singular vector may be hidden from the start of the power method."""
+    rng = np.random.default_rng(condition)
+    left = np.linalg.qr(np.c_[_cholesky._scattered(80), rng.standard_normal((80, 79))])[0]
+    values = np.geomspace(1, 1 / condition, 80) if spectrum == "spread" else np.r_[np.ones(79), 1 / condition]
+    if spectrum == "hidden":
+        values[:-1] = np.geomspace(1, 1.3 / condition, 79)
+    gram = left * values**2 @ left.T
+    bound = _cholesky._condition(gram, _cholesky._inverse_factor(gram))
+    assert condition * (1 - 1e-9) <= bound <= max(1.21 * condition, _cholesky.ONCE)

@@ -16,9 +16,10 @@ from crmfast._util.sums import EPSILON
 from crmfast._util.types import Array, Vector
 from crmfast.sets._constructors import invert_cholesky
 
-BLOCK = 32  # rows that are eliminated one by one
+BLOCK = 64  # rows that are eliminated one by one
 ONCE = 8.0  # the condition number up to which one pass may do
-DEFECT = 48.0  # the roundings by which it may then miss
+SLACK = 1.2  # the factor by which a close bound may exceed it
+DEFECT = 48.0  # the roundings by which one pass may miss orthonormality
 
 
 class Basis(NamedTuple):
@@ -66,14 +67,34 @@ def _multiply(lower: Array, rows: Array, out: Array) -> None:
         np.matmul(lower[first:end, :end], rows[:end], out=out[first:end])
 
 
+def _scattered(count: int) -> Vector:
+    """A start for the power method, with a good part along the ones and some along any other direction."""
+    weights: Vector = 1 + np.sin(np.arange(count) ** 2)
+    return weights
+
+
+def _ceiling(matrix: Array) -> float:
+    """A close upper bound on the eigenvalues of a definite matrix: a guess, which a Cholesky factor proves."""
+    image = _scattered(len(matrix))
+    for _ in range(16):
+        image = matrix @ (image / math.sqrt(image @ image))
+    guess = SLACK * math.sqrt(image @ image)
+    room = -matrix
+    room.flat[:: len(room) + 1] += guess
+    try:
+        np.linalg.cholesky(room)
+    except np.linalg.LinAlgError:
+        return float(np.linalg.eigvalsh(matrix)[-1])
+    return guess
+
+
 def _condition(gram: Array, inverse: Array) -> float:
-    """An upper bound on the condition number of the rows, which is exact unless it is small. It may be NaN."""
+    """An upper bound on the condition number of the rows, which is close unless it is small or large. It may be NaN."""
     whole = inverse.T @ inverse
     bound = math.sqrt(np.abs(gram).sum(axis=1).max() * np.abs(whole).sum(axis=1).max())  # by Gershgorin's discs
     if bound <= ONCE or not whole.diagonal().max() <= linear.WELL_CONDITIONED**2:
         return bound
-    values = np.linalg.eigvalsh(gram)
-    return math.sqrt(values[-1] / values[0]) if values[0] > 0 else math.inf
+    return min(bound, math.sqrt(_ceiling(gram) * _ceiling(whole)))
 
 
 def _defect(rows: Array) -> float:
@@ -81,7 +102,7 @@ def _defect(rows: Array) -> float:
 
     Those find an error of low rank, as alike roundings make it, and any other shows in every direction.
     """
-    weights, largest = 1 + np.sin(np.arange(len(rows)) ** 2), 0.0
+    weights, largest = _scattered(len(rows)), 0.0
     for _ in range(4):
         weights /= math.sqrt(weights @ weights)
         weights = rows @ (weights @ rows) - weights
@@ -105,7 +126,7 @@ def orthonormalise(matrix: Array, rhs: Vector) -> Basis | None:
         gram *= scales
         gram *= scales[:, None]
         inverse = _inverse_factor(gram)
-        if not (condition := _condition(gram, inverse)) <= linear.WELL_CONDITIONED:
+        if not (condition := _condition(gram, inverse)) <= SLACK * linear.WELL_CONDITIONED:
             return None
         inverse *= scales
         padded, levels = _padded(*matrix.shape), inverse @ rhs
