@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from importlib import import_module
 from typing import Any
 
@@ -60,6 +61,29 @@ def crawled(result: cf.Result) -> bool:
     return result.projections == 2 * STEPS and abs(result.iterate[0] * STEPS**0.5 - 1) < 1e-9
 
 
+CENTERS = np.array([[0.0, 0.0], [1.2, 0.9]])
+
+
+def two_circles() -> Entrants:
+    """The same two Python functions serve a batch, and alternating projections in a Python loop."""
+    starts = 3 * np.random.default_rng(0).standard_normal((300, 2))
+    onto_a, onto_b = (lambda x, center=center: center + (x - center) / math.dist(x, center) for center in CENTERS)
+
+    def alternate(x: Any) -> Any:
+        while math.dist(p := onto_a(x), x := onto_b(p)) > 1e-10:
+            pass
+        return p
+
+    return {
+        "crmfast": lambda: cf.solve_batch([onto_a, onto_b], starts).x,
+        "Python loop": lambda: np.array(list(map(alternate, starts))),
+    }
+
+
+def on_both_circles(points: Any) -> bool:
+    return all(np.abs(norm(points - center, axis=1) - 1).max() < 2e-10 for center in CENTERS)
+
+
 def convex_race(n: int) -> Race:
     """A ball, a box and a halfspace. Each peer runs its projection method until all three are within the tolerance.
 
@@ -108,6 +132,7 @@ def convex_race(n: int) -> Race:
 
 RACES = [
     Race("a projection by a Numba cfunc, loop included, n = 2", tangent_disc, crawled, units=2 * STEPS),
+    Race("two circles as Python functions, from 300 starts", two_circles, on_both_circles),
     convex_race(10),
     convex_race(1000),
 ]

@@ -28,7 +28,26 @@ def nearest() -> Entrants:
     return {"crmfast": lambda: cf.nearest(made, START).x, "solve, for any point": lambda: cf.solve(made, START).x}
 
 
+def halfspaces_race(m: int, n: int) -> Race:
+    rng = np.random.default_rng(m)
+    matrix, inside, start = rng.standard_normal((m, n)), rng.standard_normal(n), 3 * rng.standard_normal(n)
+    upper = matrix @ inside + rng.uniform(0.05, 2, m)
+    pairs = list(zip(matrix, upper.tolist(), strict=True))
+
+    def entrants() -> Entrants:
+        made = [cf.Halfspace(*pair) for pair in pairs]
+        return {
+            "crmfast": lambda: cf.solve([cf.Halfspace(*pair) for pair in pairs], start).x,
+            "with the sets made before": lambda: cf.solve(made, start).x,
+            "as one Polyhedron": lambda: cf.solve([cf.Polyhedron(matrix, upper=upper)], start).x,
+        }
+
+    title = f"make {m} halfspaces, and solve once, n = {n}"
+    return Race(title, entrants, lambda x: bool((matrix @ x - upper).max() < 1e-9))
+
+
 RACES = [
     Race("make a ball and a box, and solve once, n = 3", ball_and_box, is_common),
+    halfspaces_race(200, 20),
     Race("nearest point of a ball and a box, n = 3", nearest, is_common),
 ]
