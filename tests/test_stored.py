@@ -100,3 +100,8 @@ def test_a_result_of_the_first_release_has_no_proof():
         _, result = pickle.loads((stored.FOLDER / "0.1.0" / f"result-{name}.pickle").read_bytes())
         row = result[0] if name == "batch" else result
         assert (row.normals, row.multipliers, row.clearance, row.infeasible) == (None, None, 0, False)
+
+
+def test_every_exported_class_pickles_under_its_public_name():
+    classes = [getattr(cf, name) for name in cf.__all__ if isinstance(getattr(cf, name), type)]
+    assert {kind for kind in classes if kind.__module__ != "crmfast"} == {cf.Method, cf.Set}  # which have no instances

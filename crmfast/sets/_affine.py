@@ -120,13 +120,13 @@ def transposed(fits: bool, name: str) -> str:
     return f"; the transpose of {name} would fit" if fits else ""
 
 
-@public
 class _Factorised(Set):
     def _forget(self) -> None:
         """Its kernel was made by its constructor, and stays."""
         self._derived_data.clear()
 
 
+@public
 class Subspace(_Factorised):
     """``point`` plus the span of the rows of ``basis``, which need not be orthonormal or independent."""
 

@@ -135,6 +135,6 @@ def orthonormalise(matrix: Array, rhs: Vector) -> Basis | None:
             inverse = _inverse_factor(rows @ rows.T)
             _multiply(inverse, rows, rows)
             levels, defect = inverse @ levels, _defect(rows)
-        if not np.abs(levels).max() < 2.0**500 or linear.unmet(matrix, rhs, levels @ rows).size:
+        if not np.abs(levels).max() < 2.0**900 or linear.unmet(matrix, rhs, levels @ rows).size:
             return None
     return Basis(rows, padded, levels, condition + 2 + defect / 8)
