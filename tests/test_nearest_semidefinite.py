@@ -72,6 +72,17 @@ def test_the_derivative_is_that_of_the_shortfall(name, shift):
     assert_allclose(flat.derivative(Spectrum(x0))[0](normal), (before - after) / 2e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize("gap", [1, 1e-3, 1e-9])
+def test_a_short_last_step_needs_no_eigendecomposition(gap):
+    """The change couples the two eigenvalues that are nearest to 0, which bends the projection most."""
+    values, change = np.r_[-9, -gap, gap, 9], np.pad([[0.6, 0.4], [0.4, -0.6]], 1)
+    spectrum, cone = Spectrum(np.diag(values)), cf.PSDCone()
+    reaches = [reach for reach in 2.0 ** -np.arange(60) if spectrum.is_linear_within(reach * norm(change))]
+    assert reaches[0] > 1e-8 * gap**0.5
+    guess = spectrum.projection() + spectrum.derivative()(reaches[0] * change)
+    assert norm(guess - cone.project(np.diag(values) + reaches[0] * change)) <= 2.0**-50 * norm(values)
+
+
 @pytest.mark.parametrize("x0", [-np.eye(N), np.zeros((N, N)), np.ones((N, N)), 30 * REAL, 1e3 * REAL])
 def test_starts_without_positive_eigenvalues_and_distant_ones(x0):
     result = cf.nearest(sets := [cf.PSDCone(), FLATS["diagonal"]], x0)

@@ -4,8 +4,8 @@ This is the method of Qi and Sun (SIAM J. Matrix Anal. Appl. 28, 2006), for any 
 cone, and a a point of the set, it minimises ½ |P(x0 + y)|² - a · y over the normals y of the set. The gradient is the
 displacement of P(x0 + y) from the set. One eigendecomposition gives that and its derivative, on which conjugate
 gradients find the step. If the set fixes the trace, the identity is a normal that moves no eigenvector, so the best
-multiple of it comes free with each eigendecomposition. Nothing here is trusted: _solve/semidefinite.py
-measures what comes of it.
+multiple of it comes free with each eigendecomposition. _solve/semidefinite.py decides whether a step has
+converged.
 """
 
 import math
@@ -16,7 +16,7 @@ import numpy as np
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set
 from crmfast._util.layout import Layout, safe_norm
-from crmfast._util.sums import moderate
+from crmfast._util.sums import EPSILON, moderate
 from crmfast._util.types import Array
 from crmfast.sets._entrywise import Fixed
 from crmfast.sets._spectral import _gram
@@ -72,6 +72,30 @@ class Spectrum:
         shares: Array = self.above[:, None] / (self.above[:, None] - self.below)
         return shares
 
+    def derivative(self) -> Callable[[Array], Array]:
+        """That of the projection. It works on the side with fewer eigenvalues; the other has the rest of a change."""
+        is_high = len(self.above) <= len(self.below)
+        few, many = (self.high, self.low) if is_high else (self.low, self.high)
+        shares = self.mixing() if is_high else 1 - self.mixing().T
+        vectors, weights = np.hstack([few, many]), np.hstack([np.full((len(shares),) * 2, 0.5), shares])
+
+        def times(matrix: Array) -> Array:
+            change = _hermitian(matrix)
+            half = few @ ((few.conj().T @ change @ vectors * weights) @ vectors.conj().T)
+            whole: Array = half + half.conj().T
+            return whole if is_high else change - whole
+
+        return times
+
+    def is_linear_within(self, reach: float) -> bool:
+        """Whether the derivative gives the projection of any matrix so near, to within a few roundings.
+
+        If no eigenvalue is nearer to 0 than g, and reach ≤ g / 2, the second divided differences of max(t, 0) are at
+        most 1 / 2g on the way. So the error is at most reach² / 2g.
+        """
+        gap = min(self.above.min(initial=math.inf), -self.below.max(initial=-math.inf))
+        return bool(2 * reach <= gap and reach * reach <= 8 * EPSILON * self.size * gap)
+
 
 class Flat:
     """An affine set, whose normals are held as matrices. ``anchor`` is the normal that reaches it from 0."""
@@ -107,19 +131,8 @@ class Flat:
         return part
 
     def derivative(self, spectrum: Spectrum) -> Derivative:
-        """It works on the side with fewer eigenvalues, as the projections on the cone and its polar sum to a matrix."""
-        is_high = len(spectrum.above) <= len(spectrum.below)
-        few, many = (spectrum.high, spectrum.low) if is_high else (spectrum.low, spectrum.high)
-        shares = spectrum.mixing() if is_high else 1 - spectrum.mixing().T
-        vectors, weights = np.hstack([few, many]), np.hstack([np.full((len(shares),) * 2, 0.5), shares])
-
-        def times(normal: Array) -> Array:
-            change = _hermitian(normal)
-            half = few @ ((few.conj().T @ change @ vectors * weights) @ vectors.conj().T)
-            half += half.conj().T
-            return self.normal_part(half if is_high else change - half)
-
-        return times, 1.0
+        change = spectrum.derivative()
+        return lambda normal: self.normal_part(change(normal)), 1.0
 
 
 class FixedDiagonal(Flat):
@@ -189,10 +202,10 @@ def _solve(derivative: Derivative, damping: float, right: Array, enough: float) 
     return step, products
 
 
-def evaluations(flat: Flat, x0: Array, wanted: float) -> Iterator[tuple[Array, Spectrum, float]]:
-    """For each eigendecomposition: the normal y, the spectrum of x0 + y, and how far its projection is from the set.
+def evaluations(flat: Flat, x0: Array, atol: float, rtol: float) -> Iterator[tuple[Array, Array] | None]:
+    """For each step, the normal y and the projection of x0 + y on the cone; or None if that is not yet near the set.
 
-    Steps aim no lower than ``wanted``. They end when rounding stops them, or if they do not seem to lead anywhere.
+    The steps end when rounding stops them, or if they do not seem to lead anywhere.
     """
     normal, hermitian, (identity, trace) = flat.towards(x0), _hermitian(x0), flat.identity()
     step, dual, miss, slope, damping = np.zeros_like(normal), math.inf, math.inf, 0.0, LEAST_DAMPING
@@ -204,7 +217,8 @@ def evaluations(flat: Flat, x0: Array, wanted: float) -> Iterator[tuple[Array, S
         spectrum = Spectrum(shifted, trace)
         trial, shortfall = trial + spectrum.lift * identity, flat.shortfall(spectrum)
         trace = trace if spectrum.lift else 0.0
-        yield trial, spectrum, (left := length(shortfall))
+        is_near = (left := length(shortfall)) <= atol + rtol * spectrum.size
+        yield (flat.matrix(trial), spectrum.projection()) if is_near else None
         size = spectrum.size + length(trial)
         value, blur = 0.5 * _inner(spectrum.above, spectrum.above) - _inner(flat.anchor, trial), 2.0**-46 * size * size
         is_rounding = not left > 2.0**-52 * size or (left > 0.9 * miss and miss < 2.0**-44 * size)
@@ -214,6 +228,8 @@ def evaluations(flat: Flat, x0: Array, wanted: float) -> Iterator[tuple[Array, S
             step, slope, damping = 0.25 * step, 0.25 * slope, 16 * damping
             continue
         normal, dual, miss, damping = trial, value, left, max(damping / 2, LEAST_DAMPING)
-        enough = max(min(0.01, miss / size) * miss, wanted / 4)
+        enough = max(min(0.01, miss / size) * miss, atol / 4)
         step, more = _solve(flat.derivative(spectrum), damping * miss / size, shortfall, enough)
         slope, products = _inner(shortfall, step), products + more
+        if spectrum.is_linear_within(length(step)):
+            yield flat.matrix(normal + step), spectrum.projection() + spectrum.derivative()(flat.matrix(step))

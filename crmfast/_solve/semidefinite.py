@@ -61,12 +61,9 @@ def by_newton(sets: Sequence[Set], x0: Array, limits: tuple[float, float, int]) 
         return 0
     pair = _Pair(kernels, cone, layout.flat(x0), atol, rtol)
     with np.errstate(all="ignore"):
-        trials = evaluations(normals := flat_of(flat, layout), x0, atol)
-        for steps, (normal, spectrum, miss) in zip(range(max_iter + 1), trials, strict=False):
+        for steps, trial in zip(range(max_iter + 1), evaluations(flat_of(flat, layout), x0, atol, rtol), strict=False):
             pair.projections += 2
-            if miss <= atol + rtol * spectrum.size and (
-                found := pair.sweep(layout.flat(normals.matrix(normal)), layout.flat(spectrum.projection()))
-            ):
+            if trial is not None and (found := pair.sweep(*map(layout.flat, trial))):
                 x, move, residual = layout.points(found[0]), found[1], found[2]
                 result = Result(x, residual, "converged", steps, pair.projections, x.copy(), None, {"x0": x0})
                 result._explain = of_sweep, tuple(sets), [[0], [1]], kernels, x0, layout.points(move)
