@@ -228,7 +228,7 @@ def evaluations(flat: Flat, x0: Array, atol: float, rtol: float) -> Iterator[tup
             step, slope, damping = 0.25 * step, 0.25 * slope, 16 * damping
             continue
         normal, dual, miss, damping = trial, value, left, max(damping / 2, LEAST_DAMPING)
-        enough = max(min(0.01, miss / size) * miss, atol / 4)
+        enough = max(min(0.05, 10 * miss / size) * miss, atol / 4)
         step, more = _solve(flat.derivative(spectrum), damping * miss / size, shortfall, enough)
         slope, products = _inner(shortfall, step), products + more
         if spectrum.is_linear_within(length(step)):
