@@ -1,5 +1,6 @@
 """`nearest` on the semidefinite cone and an affine set: Newton's steps find the normal, and a sweep vouches for it."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 
@@ -60,7 +61,7 @@ def by_newton(sets: Sequence[Set], x0: Array, limits: tuple[float, float, int]) 
     if kernels[1 - cone].witness is not None:
         return 0
     pair = _Pair(kernels, cone, layout.flat(x0), atol, rtol)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         for steps, trial in zip(range(max_iter + 1), evaluations(flat_of(flat, layout), x0, atol, rtol), strict=False):
             pair.projections += 2
             if trial is not None and (found := pair.sweep(*map(layout.flat, trial))):
