@@ -75,7 +75,7 @@ cdef inline int project_one_hot(const Projector *self, const Space *s, const vec
     cdef Choices choices = Choices(self.arg[2].index, self.arg[4].array, self.arg[3].count)
     cdef bint in_one_piece = choices.offsets[choices.count - 1] == choices.count - 1
     cdef const double *point = <const double *>x
-    cdef double *out = <double *>d
+    cdef volatile double *out = <double *>d  # or compilers use a scatter instruction, which is slower
     cdef Py_ssize_t some[VW]
     cdef vec found
     clear(s, d)

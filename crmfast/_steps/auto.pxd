@@ -11,7 +11,7 @@ from crmfast._simd.vector cimport (
     lane, last, mask, pick, put, root, set_flag, splat, spread, sums, unless, update, vec, where
 )
 from crmfast._steps.evaluate cimport (
-    count_projections, find_norm_bound, free_p, normal_part_cancels, project_all, reflect_product, relate,
+    count_projections, find_norm_bound, finish_step, free_p, normal_part_cancels, project_all, project_product, relate,
     take_scaled_products, test_separation, widen_gap
 )
 from crmfast._steps.newton cimport SEARCH_BLOCKS, misfit_of, nudge, onto_tangents
@@ -134,7 +134,9 @@ cdef inline int evaluate_many(Run *run) except -1 nogil:
     if all_of(trial):
         free_p(run)
         return project_all(run, saved(run, PROBE), run.p, run.extra, displacements)
-    reflect_product(run, run.x, saved(run, STEP))
+    project_product(run, run.x, saved(run, STEP))
+    if W > 1:  # one point finishes its step as it takes it
+        finish_step(run, saved(run, STEP), NULL)
     if any_of(trial):
         for k in range(W):
             gap[k], norm_bound[k] = run.gap[k], run.norm_bound[k]
@@ -347,12 +349,18 @@ cdef inline int curb_drift(Run *run, Probe kind, const Leap *leap, const double 
     return 0
 
 
+cdef inline bint has_open_step(const Run *run) noexcept nogil:
+    """Whether `evaluate_many` has just left the orbit's step unfinished."""
+    return W == 1 and not run.problem.pair and not run.progress.trial[0]
+
+
 cdef inline int move(Run *run) except -1 nogil:
     cdef const Space *s = &run.space
     cdef const State *state = <const State *>run.state
     cdef Probe kind = kind_of(run.problem)
-    cdef const vec *step = saved(run, STEP)
+    cdef vec *step = saved(run, STEP)
     cdef vec *x = run.x
+    cdef bint is_open = has_open_step(run)
     cdef double heading[W]
     cdef Leap leap
     leap.u, leap.v = run.u, run.u if kind == MANY else run.v
@@ -376,7 +384,9 @@ cdef inline int move(Run *run) except -1 nogil:
         curb_drift(run, kind, &leap, heading)
     for c in range(COLUMNS):
         set_flag(run.progress.trial, c, is_set(state.probing, c) & (get(state.credit, c) >= 1.0))
-    if not all_of(run.progress.trial):
+    if is_open:
+        finish_step(run, step, NULL if run.progress.trial[0] else x)
+    elif not all_of(run.progress.trial):
         for _ in range(run.step.blocks):
             for j in range(first(s), last(s)):
                 x[j] = x[j] + step[j] if W == 1 else where(run.progress.trial, j, x[j], x[j] + step[j])
@@ -386,6 +396,8 @@ cdef inline int move(Run *run) except -1 nogil:
 
 
 cdef inline int separation(Run *run, double reach, double *along) except -1 nogil:
+    if has_open_step(run):
+        finish_step(run, saved(run, STEP), NULL)
     return test_separation(run, saved(run, STEP), run.extra, reach, along)
 
 

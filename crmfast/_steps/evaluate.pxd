@@ -186,15 +186,15 @@ cdef inline void gathering(const void *context, Py_ssize_t j, vec *terms) noexce
     terms[0], terms[1], terms[2] = x * x, apart * apart, d * d
 
 
-cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nogil:
-    """Evaluate a point of the product space. step, which may be x, = Tx - x; q = the sum of the projections."""
+cdef inline int project_product(Run *run, const vec *x, vec *step) except -1 nogil:
+    """Evaluate a point of the product space. step, which may be x, gets the projections; q and u get the sums."""
     cdef const Problem *problem = run.problem
     cdef const Space *s = &run.space
     cdef vec *block
     cdef double[W] length, size
     cdef double found[3 * W]
     cdef double *apart = &found[W]
-    cdef double count = problem.count, spent = 0.0
+    cdef double spent = 0.0
     cdef Gather a
     free_p(run)
     fill(run.gap, 0.0)
@@ -224,18 +224,27 @@ cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nog
             run.gap[k] = larger(run.gap[k], apart[k] + length[k] if problem.sets[i].inexact else apart[k])
             run.norm_bound[k] = larger(run.norm_bound[k], size[k] + 2.0 * length[k])
         heed_signals(s, problem.sets[i].cost, &spent)
-    cdef Py_ssize_t size_of_block = block_size(s), blocks = problem.count
-    cdef vec mean
-    if blocks <= 8:  # few enough streams for one pass, whose stores hide the division
-        for j in range(first(s), last(s)):
-            mean = (a.shadows[j] + a.displacements[j]) / splat(count)
-            for i in range(blocks):
-                step[i * size_of_block + j] = mean - step[i * size_of_block + j]
-        return 0
+    return 0
+
+
+cdef inline void finish_step(Run *run, vec *step, vec *x) noexcept nogil:
+    """After `project_product`, make step = Tx - x. Unless x is NULL, take that step too."""
+    cdef const Space *s = &run.space
+    cdef Py_ssize_t size = block_size(s), blocks = run.problem.count
+    cdef vec *mean = run.u
+    cdef vec part
     for j in range(first(s), last(s)):
-        run.u[j] = (run.q[j] + run.u[j]) / splat(count)
+        mean[j] = (run.q[j] + mean[j]) / splat(blocks)
     for i in range(blocks):
-        add(s, run.u, -1.0, step + i * size_of_block, step + i * size_of_block)
+        for j in range(first(s), last(s)):
+            step[i * size + j] = part = mean[j] - step[i * size + j]
+            if x != NULL:
+                x[i * size + j] = x[i * size + j] + part
+
+
+cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nogil:
+    project_product(run, x, step)
+    finish_step(run, step, NULL)
     return 0
 
 
