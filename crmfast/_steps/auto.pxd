@@ -229,7 +229,7 @@ cdef inline void keep_accounts(Run *run, Probe kind, Leap *leap) noexcept nogil:
     """Pay for the step just evaluated, and drop or launch a probe."""
     cdef State *state = <State *>run.state
     cdef double patience = 6.0 if run.problem.pair else 12.0  # steps without progress
-    cdef double least_share = 0.03125 if kind == NEWTON else 0.25
+    cdef double least_share = 0.0078125 if kind == NEWTON else 0.25
     cdef lane gap, credit, share, mark, misses
     cdef mask trial, orbit, new, halved, lower, sound, drop, launch
     for c in range(COLUMNS):
@@ -243,6 +243,8 @@ cdef inline void keep_accounts(Run *run, Probe kind, Leap *leap) noexcept nogil:
         halved = trial & (gap <= 0.5 * mark)
         lower = trial & (gap < 0.9 * get(state.low, c))
         credit = credit + pick(orbit, share, pick(halved, 1.0, -1.0))
+        if kind == NEWTON:  # an orbit that has found a basin need not wait
+            credit = pick(orbit & unless(new) & (gap <= 0.5 * mark) & (credit < 4.0), 4.0, credit)
         misses = pick(lower, 0.0, get(state.misses, c) + get(run.progress.trial, c))
         sound = (is_set(leap.taken, c) | is_set(leap.restart, c)) & (gap + get(run.norm_bound, c) < INFINITY)
         drop = trial & ((misses == patience) | unless(sound))

@@ -188,7 +188,8 @@ def auto(sets: Sets, x: Vector) -> Steps:
                 probe.nudge(orbit.gap)
         if probe is None or credit < 1:
             yield (orbit := find_step(sets, orbit.x + orbit.step))
-            credit, mark = credit + share, min(mark, orbit.gap)
+            has_found = kind is NewtonProbe and orbit.gap <= mark / 2  # a basin, so it need not wait
+            credit, mark = max(credit + share, 4.0 if has_found else -np.inf), min(mark, orbit.gap)
             continue
         seen = probe.evaluate()
         yield replace(seen, x=orbit.x, step=orbit.step, probe=probe.y)
@@ -200,4 +201,4 @@ def auto(sets: Sets, x: Vector) -> Steps:
         if is_sound and probe.move(seen, is_fast, steps):
             credit -= 0 if is_free else (sets.projections - before) / sets.members
         else:
-            probe, credit, share = None, min(credit, 0), max(share / 2, 1 / 32 if kind is NewtonProbe else 0.25)
+            probe, credit, share = None, min(credit, 0), max(share / 2, 1 / 128 if kind is NewtonProbe else 0.25)
