@@ -33,7 +33,7 @@ from crmfast._steps.stall cimport evaluate_again, test_stall
 
 cdef enum:
     GROUP = 4  # rows taken at a time: they are used twice while they are in the first-level cache
-    TILED = 24  # entries from which the lanes take them in tiles
+    UNTILED = 32  # entries, beyond which the lanes take rows in tiles
 
 ctypedef struct Rows:
     const vec *x
@@ -157,7 +157,7 @@ cdef void combine(const Space *s, const double *rows, Py_ssize_t count, const do
     cdef Py_ssize_t done = 0, group
     cdef vec total
     clear(s, out)
-    if W > 1 and s.n >= TILED:
+    if W > 1 and s.n > UNTILED:
         done = combine_panels(s, rows, count, levels, x, out)
         a.rows += done * a.stride
     while done < count:

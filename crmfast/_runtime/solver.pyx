@@ -34,7 +34,8 @@ cdef enum:
     LONGEST = 32  # beyond this a point fills the vectors by itself, and lanes only crowd the cache
     FEWEST = 12  # starts that are worth the lanes
     STRAGGLERS = 6  # single steps that cost as much as one of long points on lanes that are mostly idle
-    FEWEST_ROWS = 24  # of dense affine sets, for which longer points are worth them too
+    FEWEST_ROWS = 64  # of dense affine sets, for each set of the problem: then longer points are worth the lanes too,
+    FEWEST_ENTRIES = 100_000  # unless those rows stay in the second-level cache from one point to the next
 
 # Work is counted in the operations of Problem.cost, of which a core does some 10¹⁰ a second.
 cdef double BRIEF = 2e5  # too little to be worth releasing the GIL, or looking at the clock
@@ -390,7 +391,7 @@ cdef bint multiplies(Plan plan) noexcept:
             Kind.SIGNS, Kind.PHASES, Kind.SIMPLEX, Kind.L1_BALL
         ):
             return False
-    return 2 * rows >= FEWEST_ROWS * plan.problem.count
+    return rows >= FEWEST_ROWS * plan.problem.count and rows * plan.problem.n >= FEWEST_ENTRIES
 
 
 @cython.final

@@ -37,7 +37,7 @@ cdef inline Py_ssize_t combine_panels(const Space *s, const double *rows, Py_ssi
     cdef double *entries = <double *>out
     cdef Panel panel = Panel(rows, 0, (s.n + 7) & -8, s.n, W)
     cdef Py_ssize_t done = 0
-    cdef int few = list_wanted(s, wanted) if s.n > W and count >= 4 * TILE else W
+    cdef int few = list_wanted(s, wanted)
     if 2 * few <= W:
         for i in range(s.n):
             for k in range(few):
