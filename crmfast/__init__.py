@@ -34,6 +34,7 @@ _HOMES = {
         "Simultaneous",
     ],
     "sets._affine": ["Affine", "Subspace"],
+    "sets._batched": ["Batched"],
     "sets._box": ["Box"],
     "sets._composite": ["Diagonal", "Product", "Union"],
     "sets._cones": ["SecondOrderCone"],

@@ -19,6 +19,7 @@ from crmfast._solve.single import iterate, nearest, solve
 from crmfast._util.circumcenter import circumcenter
 from crmfast.methods import CRM, DR, LT, MAP, PACA, Auto, BlockCRM, CentralizedCRM, Cyclic, LeastSquares, Simultaneous
 from crmfast.sets._affine import Affine, Subspace
+from crmfast.sets._batched import Batched
 from crmfast.sets._box import Box
 from crmfast.sets._composite import Diagonal, Product, Union
 from crmfast.sets._cones import SecondOrderCone
@@ -34,8 +35,8 @@ from crmfast.sets._spectral import PSDCone, Rank
 
 __version__: str
 __all__ = [
-    "Affine", "Auto", "Ball", "BatchResult", "BlockCRM", "Box", "CRM", "CentralizedCRM", "Custom", "Cyclic", "DR",
-    "Diagonal", "Ellipsoid", "EllipsoidSurface", "Fixed", "FourierMagnitudes", "Graph", "Halfspace", "History",
+    "Affine", "Auto", "Ball", "BatchResult", "Batched", "BlockCRM", "Box", "CRM", "CentralizedCRM", "Custom", "Cyclic",
+    "DR", "Diagonal", "Ellipsoid", "EllipsoidSurface", "Fixed", "FourierMagnitudes", "Graph", "Halfspace", "History",
     "Hyperplane", "Intersection", "L1Ball", "LT", "LeastSquares", "MAP", "Magnitudes", "Method", "OneHot", "PACA",
     "PSDCone", "PSphere", "Polyhedron", "Product", "Rank", "Rate", "Result", "SecondOrderCone", "Set", "Simplex",
     "Simultaneous", "Sparse", "Sphere", "State", "Sublevel", "Subspace", "Union", "build_info", "circumcenter",

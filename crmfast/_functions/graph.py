@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,7 +18,10 @@ from crmfast._util import checks
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.sums import deliver, norm
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
+from crmfast.sets._batched import Batchable, Batched, aligned, define
+from crmfast.sets._box import crossed_bounds
 
+Domain = tuple[ArrayLike | Batched, ArrayLike | Batched] | Batched
 SAMPLES, MOST_SAMPLES = 32, 4096
 SEARCH_COST = 2e5  # so much that the loop looks at the clock after every step
 _LOWEST, _HIGHEST = np.array([-np.inf]), np.array([np.inf])
@@ -71,6 +74,18 @@ def read_domain(domain: Any) -> tuple[Any, Any] | None:
     return lower if lower.ndim else float(lower), upper if upper.ndim else float(upper)
 
 
+def _paired(lower: Any, upper: Any) -> Batched:
+    """Bounds of which one at least is `Batched`, as a pair for each problem."""
+    stacks, counts = [], {}
+    for name, bound in (("domain's lower", lower), ("domain's upper", upper)):
+        stacks.append(checks.numbers(name, bound.array if isinstance(bound, Batched) else [bound]))
+        if isinstance(bound, Batched):
+            counts[name] = len(stacks[-1])
+    checks.common_length(counts)
+    read_domain([np.zeros(stack.shape[1:]) for stack in stacks])  # their shapes must match
+    return Batched(np.stack(np.broadcast_arrays(*aligned(*stacks)), axis=1))
+
+
 def functions(f: Any, df: Any, variable: Layout | None, kind: type[Function]) -> tuple[Function, Function]:
     value = kind("f", f, variable, partial=True)
     return value, _NO_SLOPE if df is None else kind("df", df, variable, gradient=True, partial=True)
@@ -98,7 +113,7 @@ def graph_kernel(layout: Layout, search: Explorer) -> Kernel:
 
 
 @public
-class Graph(Set):
+class Graph(Set, Batchable):
     """The points ``(t, f(t))``, for t a number or a vector within ``domain=(lower, upper)``.
 
     A point's last entry is its height. f gets a float if there is one variable, else an array, and returns NaN or an
@@ -120,17 +135,24 @@ class Graph(Set):
     df: Any
     domain: tuple[Any, Any] | None
     samples: int
+    _batchable: ClassVar = {"domain": None}
 
-    def __init__(
-        self, f: Any, *, df: Any = None, domain: tuple[ArrayLike, ArrayLike] | None = None, samples: int = SAMPLES
-    ) -> None:
+    def __init__(self, f: Any, *, df: Any = None, domain: Domain | None = None, samples: int = SAMPLES) -> None:
         check("f", f)
         if df is not None:
             check("df", df, gradient=True)
         samples = checks.integer("samples", samples, least=2)
         if samples > MOST_SAMPLES:
             raise ValueError(f"samples is too large ({samples}); it must be at most {MOST_SAMPLES}")
+        if isinstance(domain, (tuple, list)) and len(domain) == 2 and checks.any_batched(*domain):
+            domain = _paired(*domain)
+        if isinstance(domain, Batched):
+            return define(self, f=f, df=df, domain=domain, samples=samples)
         self._define(f=f, df=df, domain=read_domain(domain), samples=samples)
+
+    @staticmethod
+    def _suspects(domain: Array, **_: Any) -> Array:
+        return crossed_bounds(domain[:, 0], domain[:, 1])
 
     def _make_kernel(self, layout: Layout) -> Kernel:
         layout.require_real()

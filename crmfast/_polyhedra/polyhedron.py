@@ -1,6 +1,8 @@
 """Polyhedra."""
 
-from typing import Any
+from typing import Any, ClassVar
+
+import numpy as np
 
 from crmfast._polyhedra.projection import last_resort, projection_kernel
 from crmfast._polyhedra.rows import Rows
@@ -11,6 +13,8 @@ from crmfast._util.layout import Layout, Misfit
 from crmfast._util.types import Array, Vector
 from crmfast.methods import LeastSquares
 from crmfast.sets._affine import transposed
+from crmfast.sets._batched import Batchable, aligned, by_row, finite, squares
+from crmfast.sets._box import crossed_bounds, flat_bounds
 from crmfast.sets._constructors import Inequalities
 
 UNSETTLED = (
@@ -32,7 +36,7 @@ def _settle_or_raise(x: Vector, is_empty: bool, rows: Rows, layout: Layout, *arg
 
 
 @public
-class Polyhedron(Inequalities):
+class Polyhedron(Inequalities, Batchable):
     """The points with ``lower <= matrix @ x.ravel() <= upper``, for a dense or a SciPy sparse matrix.
 
     Bounds are numbers or have one entry for each row, and may be infinite. In `solve` each row counts as a set, so a
@@ -42,6 +46,18 @@ class Polyhedron(Inequalities):
     """
 
     is_convex = True
+    _batchable: ClassVar = {"matrix": finite, "lower": None, "upper": None}
+
+    @staticmethod
+    def _suspects(matrix: Any, lower: Array, upper: Array) -> Array:
+        """A bound that excludes 0 cannot be met by a row of zeros, and may overflow when its row is scaled."""
+        sizes = squares(matrix, 2) if isinstance(matrix, np.ndarray) else matrix.power(2).sum(axis=1).reshape(1, -1)
+        sizes, reach = aligned(sizes, np.maximum(*aligned(lower, -upper)))
+        return np.logical_or(crossed_bounds(lower, upper), by_row((reach > 0) & ((sizes < 1e-200) | (reach > 1e200))))
+
+    @staticmethod
+    def _flat_rows(matrix: Any, lower: Array, upper: Array) -> Array:
+        return flat_bounds(lower, upper)
 
     def __setstate__(self, state: tuple[dict[str, Any], dict[str, Any] | None]) -> None:
         """For a subclass. Release 0.1.0 stored its rows too, which are now made again from the arguments."""

@@ -14,9 +14,11 @@ cdef class Frozen:
     cdef bint rewrites, is_packed
 
     cdef int unpack(self) except -1
+    cdef int review(self, dict arguments) except -1
 
 cdef class Set(Frozen):
     cdef readonly bint _overrides_project
+    cdef readonly object _problems  # the rows of its `Batched` arguments, or of its parts'; None if there is none
     cdef Kernel cached_kernel  # the last one used
     cdef Layout cached_layout
     cdef dict other_kernels, derived

@@ -27,6 +27,7 @@ class Set(Frozen):
     is_affine: bool
     _support: ClassVar[Any]
     _overrides_project: Final[bool]
+    _problems: Final[int | None]
     _derived_data: Final[dict[str, Any]]
     def _forget(self) -> None: ...
     def _make_kernel(self, layout: Layout) -> Kernel: ...

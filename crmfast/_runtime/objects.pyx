@@ -20,7 +20,7 @@ from crmfast._kinds cimport StepKind
 from crmfast._runtime.kernel cimport Kernel, single_core
 from crmfast._simd.vector cimport Space, norm, padded, vec, whole
 from crmfast._steps.run cimport describe
-from crmfast._util.checks cimport checked, numbers
+from crmfast._util.checks cimport Marked, checked, numbers
 from crmfast._util.layout cimport Layout, layout_of
 
 cdef extern from "Python.h":
@@ -74,6 +74,10 @@ cdef class Frozen:
         """A compiled class may put off making its `arguments` until they are asked for. It then makes them here."""
         return 0
 
+    cdef int review(self, dict arguments) except -1:
+        """The last look at the arguments that `_define` has been given."""
+        return 0
+
     @property
     def _arguments(self):
         if self.is_packed:
@@ -84,6 +88,7 @@ cdef class Frozen:
         """_define($self, **arguments)\n--\n\nEnd the constructor: from here on nothing can be assigned."""
         if self.arguments is not None or self.is_packed:
             raise AttributeError(f"{type(self).__name__} is immutable; make a new one")
+        self.review(arguments)
         for name, value in arguments.items():
             found = class_attribute(Py_TYPE(self), name)
             if found == NULL or not callable(getattr(type(self), name, None)):  # an argument must not hide a method
@@ -131,6 +136,22 @@ cdef class Set(Frozen):
     def __cinit__(self):
         self._overrides_project = class_attribute(Py_TYPE(self), "project") != base_project
 
+    cdef int review(self, dict arguments) except -1:
+        cdef dict counts = None
+        for name, value in arguments.items():
+            if isinstance(value, Marked):
+                self._problems = len((<Marked>value).array)
+            elif isinstance(value, Set):
+                self._problems = (<Set>value)._problems
+            elif type(value) is tuple:
+                for i, part in enumerate(<tuple>value):
+                    if isinstance(part, Set) and (<Set>part)._problems is not None:
+                        counts = counts or {}
+                        counts[f"{name}[{i}]"] = (<Set>part)._problems
+        if counts:
+            self._problems = checks.common_length(counts)
+        return 0
+
     @property
     def _derived_data(self):
         """A dict for what a set works out from its arguments and keeps. It is never pickled."""
@@ -170,6 +191,11 @@ cdef class Set(Frozen):
         if kernel is not None:
             return kernel
         if self.other_kernels is None or (kernel := self.other_kernels.get(layout)) is None:
+            if self._problems is not None:
+                raise TypeError(
+                    f"the {type(self).__name__} has Batched arguments, so it stands for {self._problems} sets; give it "
+                    "to solve_batch or nearest_batch, or take set[i] for the set of problem i"
+                )
             kernel = self.make_kernel(layout)
             kernel.c.convex, kernel.c.affine = self.is_convex, self.is_affine
         earlier, earlier_layout = self.cached_kernel, self.cached_layout

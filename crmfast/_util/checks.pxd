@@ -6,6 +6,9 @@ cdef struct Limits:
     double atol, rtol, max_iter
     double max_projections, deadline  # infinite if there is no such limit
 
+cdef class Marked:
+    cdef readonly object array
+
 cpdef cnp.ndarray numbers(name, value)
 cdef cnp.ndarray checked(name, value, bint real=*, bint infinite=*, bint empty=*)
 cdef cnp.ndarray freeze(name, value, bint real=*, bint infinite=*)

@@ -27,6 +27,40 @@ cdef enum:
     LONGEST_PACKED = 4096
 
 
+cdef class Marked:
+    """Marked(array)\n--\n\nThe base of `Batched`, by which compiled code knows it."""
+
+    def __cinit__(self, array):
+        if isinstance(array, Marked):
+            raise TypeError("array is Batched already; a batch has one axis of problems")
+        if np.isscalar(array) or (isinstance(array, cnp.ndarray) and array.ndim == 0):
+            raise ValueError(f"Batched needs an array with one entry for each problem, not the single value {array!r}")
+        self.array = array
+
+
+def any_batched(a, b=None, c=None):
+    return isinstance(a, Marked) or isinstance(b, Marked) or isinstance(c, Marked)
+
+
+def unbatchable(name):
+    return TypeError(
+        f"{name} cannot be Batched; only a whole argument of a set can, if it is dense data such as a vector, a "
+        "matrix, a bound, a radius or a mask"
+    )
+
+
+def common_length(lengths):
+    """The number of problems, on which all that are named in this dict must agree. None if it is empty."""
+    first = next(iter(lengths), None)
+    for name, length in lengths.items():
+        if length != lengths[first]:
+            raise ValueError(
+                f"{name} is Batched with {length} rows, but {first} with {lengths[first]}; each needs one row for "
+                "each problem"
+            )
+    return lengths.get(first)
+
+
 cdef bint read_real(value, double *out) noexcept:
     cdef int overflow = 0
     if PyFloat_Check(value):
@@ -89,6 +123,8 @@ cdef cnp.ndarray convert(name, value):
     if raw.size > 1 << 22 and kind in "biufcO":
         from crmfast._util.memory import require
         require(raw.size * (2 if kind == "c" else 1), f"{name}, of shape {raw.shape},", "use a larger machine")
+    if kind == "O" and any(isinstance(entry, Marked) for entry in raw.flat):
+        raise unbatchable(name)
     if kind == "O" and not any(entry is None or isinstance(entry, (str, bytes)) for entry in raw.flat):
         kind = "c" if any(isinstance(entry, (complex, np.complexfloating)) for entry in raw.flat) else "f"
     if kind not in "biufc":
@@ -245,6 +281,8 @@ def integer(name, value, *, least=0):
     """A whole number; 1e6 will do."""
     if type(value) is int and value >= least:
         return value
+    if isinstance(value, Marked):
+        raise unbatchable(name)
     if isinstance(value, (float, np.floating)) and float(value).is_integer():
         value = int(value)
     if isinstance(value, (bool, np.bool_)) or not hasattr(value, "__index__") or np.ndim(value):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from crmfast._util import checks, echelon, linear, matrices, set_ups
 from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.sums import EPSILON, deliver, in_turn, norm, norms, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
+from crmfast.sets._batched import SCREENED, Batchable, Batched, by_row, define, finite
 from crmfast.sets._cholesky import orthonormalise
 from crmfast.sets._custom import flat_python_kernel
 
@@ -120,7 +121,27 @@ def transposed(fits: bool, name: str) -> str:
     return f"; the transpose of {name} would fit" if fits else ""
 
 
-class _Factorised(Set):
+def _doubtful(stack: Array, rhs: Array) -> Array:
+    """For stacks of equations, the rows that are not clearly solvable: neither independent, nor plainly repeated."""
+    (m, n), rhs = stack.shape[1:], np.broadcast_to(rhs.reshape(len(rhs), -1), (len(rhs), stack.shape[1]))
+    stack = np.where(np.isfinite(stack), stack, 0)  # LAPACK may never return from NaN
+    scales = np.abs(stack).max(axis=2)
+    rows, levels = stack / np.where(scales > 0, scales, 1)[..., None], rhs / np.where(scales > 0, scales, 1)
+    doubtful = by_row(~(abs(levels) < 1e280) | ((scales == 0) & (rhs != 0)))
+    values = np.linalg.svd(rows, compute_uv=False)
+    if (is_independent := (values[:, -1] > 1e-7 * values[:, 0]) & (m <= n)).all():
+        return doubtful
+    left, values, right = np.linalg.svd(rows, full_matrices=False)
+    kept = values > 1e-4 * values[:, :1]
+    is_blurred = by_row(~kept & (values > 2 * EPSILON * max(m, n) * values[:, :1]))
+    weights = (levels[:, None] @ left.conj()) * np.where(kept, 1 / values, 0)[:, None]
+    points = (weights @ right.conj()).transpose(0, 2, 1)
+    allowed = linear.tolerances(levels, (abs(rows) @ abs(points))[..., 0]) / 4
+    is_missed = by_row(~(abs((rows @ points)[..., 0] - levels) <= allowed))
+    return np.asarray(doubtful | (~is_independent & (is_blurred | is_missed)))
+
+
+class _Factorised(Set, Batchable):
     def _forget(self) -> None:
         """Its kernel was made by its constructor, and stays."""
         self._derived_data.clear()
@@ -133,8 +154,11 @@ class Subspace(_Factorised):
     basis: Array
     point: Array | None
     is_convex = is_affine = True
+    _batchable: ClassVar = {"basis": finite, "point": finite}
 
-    def __init__(self, basis: ArrayLike, point: ArrayLike | None = None) -> None:
+    def __init__(self, basis: ArrayLike | Batched, point: ArrayLike | Batched | None = None) -> None:
+        if checks.any_batched(basis, point):
+            return define(self, basis=basis, point=point)
         basis = checks.frozen("basis", basis)
         if basis.ndim < 2:
             raise ValueError(f"basis has shape {basis.shape}, but needs one row for each direction; write [direction]")
@@ -144,6 +168,10 @@ class Subspace(_Factorised):
             raise ValueError(f"point has shape {point.shape}, but the rows of basis have shape {basis.shape[1:]}{hint}")
         self._define(basis=basis, point=point)
         self._kernel(Layout(basis.shape[1:], np.iscomplexobj(basis) or (point is not None and np.iscomplexobj(point))))
+
+    @staticmethod
+    def _suspects(basis: Array, point: Array | None) -> Array:
+        return _doubtful(basis.reshape(*basis.shape[:2], -1), np.zeros(1))
 
     def _make_kernel(self, layout: Layout) -> Kernel:
         if self.basis.shape[1:] != layout.shape:
@@ -190,14 +218,30 @@ class Affine(_Factorised):
     matrix: Any
     rhs: Array
     is_convex = is_affine = True
+    _batchable: ClassVar = {"matrix": finite, "rhs": finite}
 
-    def __init__(self, matrix: Any, rhs: ArrayLike) -> None:
+    def __init__(self, matrix: Any, rhs: ArrayLike | Batched) -> None:
+        if checks.any_batched(matrix, rhs):
+            return define(self, matrix=matrix, rhs=rhs)
         matrix, rhs = matrices.read_matrix(matrix, "equation"), checks.frozen("rhs", rhs)
         if rhs.ndim and rhs.shape != matrix.shape[:1]:
             hint = transposed(rhs.shape == matrix.shape[1:], "matrix")
             raise ValueError(f"rhs has shape {rhs.shape}, but matrix has {matrix.shape[0]} rows{hint}")
         self._define(matrix=matrix, rhs=rhs)
         self._kernel(Layout(matrix.shape[1:], np.iscomplexobj(matrix) or np.iscomplexobj(rhs)))
+
+    @staticmethod
+    def _suspects(matrix: Any, rhs: Array) -> Array:
+        if not matrices.is_sparse(matrix):
+            return _doubtful(matrix, rhs)
+        if matrix.shape[0] * matrix.shape[1] <= SCREENED:
+            return _doubtful(matrix.toarray()[None], rhs)
+        sizes = abs(matrix).sum(axis=1)
+        try:  # only independent equations can meet an arbitrary right side
+            Affine(matrix, np.where(sizes > 0, sizes, 1) * np.sin(np.arange(1, len(sizes) + 1) ** 2.0))
+        except ValueError:
+            return np.ones(len(rhs), bool)
+        return by_row(~(abs(rhs.reshape(len(rhs), -1)) < 1e200 * sizes))
 
     def _make_kernel(self, layout: Layout) -> Kernel:
         m, n = self.matrix.shape

@@ -144,6 +144,8 @@ def _fits(part: Set, layout: Layout) -> bool:
 
 
 def _read_sizes(sizes: Any, count: int) -> tuple[int | Shape, ...]:
+    if checks.any_batched(sizes):
+        raise checks.unbatchable("sizes")
     if not isinstance(sizes, Iterable) or isinstance(sizes, (str, bytes)) or getattr(sizes, "ndim", 1) == 0:
         raise TypeError(f"sizes must be a sequence with a size or a shape for each set, not {sizes!r}")
     listed = tuple(

@@ -13,13 +13,14 @@ from libc.string cimport memcpy, memset
 import numpy as np
 
 from crmfast._util import matrices
+from crmfast.sets._batched import define
 
 from crmfast._core cimport Projector
 from crmfast._kinds cimport Kind
 from crmfast._runtime.kernel cimport NUMBER, VECTOR, Extent, Kernel
 from crmfast._runtime.objects cimport Set, class_attribute
 from crmfast._simd.vector cimport padded
-from crmfast._util.checks cimport bounds, freeze, pack, read_real, real_number, unpacked
+from crmfast._util.checks cimport Marked, bounds, freeze, pack, read_real, real_number, unpacked
 from crmfast._util.layout cimport Layout, largest_of, layout_of, norm_of
 
 cnp.import_array()
@@ -107,6 +108,9 @@ cdef class Round(Pair):
     """Round(center, radius)\n--\n\nA sphere or a ball."""
 
     def __init__(self, center, radius):
+        if isinstance(center, Marked) or isinstance(radius, Marked):
+            define(self, center=center, radius=radius)
+            return
         center, radius = pack("center", center), real_number("radius", radius, True, False)
         if not radius:
             self.is_convex = self.is_affine = True
@@ -197,6 +201,9 @@ cdef class Plane(Pair):
     """Plane(normal, offset)\n--\n\nA hyperplane or a halfspace."""
 
     def __init__(self, normal, offset):
+        if isinstance(normal, Marked) or isinstance(offset, Marked):
+            define(self, normal=normal, offset=offset)
+            return
         vector, offset = pack("normal", normal), real_number("offset", offset, False, False)
         if type(vector) is float or (type(vector) is not bytes and vector.ndim == 0):
             raise ValueError("normal is a single number; it must be an array with the shape of a point")
@@ -240,6 +247,9 @@ cdef class Bounded(Pair):
     """Bounded(lower, upper)\n--\n\nA box."""
 
     def __init__(self, lower, upper):
+        if isinstance(lower, Marked) or isinstance(upper, Marked):
+            define(self, lower=lower, upper=upper)
+            return
         cdef double below, above
         if read_real(lower, &below) and read_real(upper, &above) and below < above:
             lower, upper, is_flat = below, above, <object>(below == -INFINITY and above == INFINITY)
@@ -417,6 +427,9 @@ cdef class Inequalities(Set):
     """Inequalities(matrix, lower=-1e999, upper=1e999)\n--\n\nA polyhedron."""
 
     def __init__(self, matrix, lower=-INFINITY, upper=INFINITY):
+        if isinstance(matrix, Marked) or isinstance(lower, Marked) or isinstance(upper, Marked):
+            define(self, matrix=matrix, lower=lower, upper=upper)
+            return
         if cnp.PyArray_CheckExact(matrix) and cnp.PyArray_NDIM(matrix) == 2 and cnp.PyArray_DIM(matrix, 0):
             matrix, m = freeze("matrix", matrix, True), cnp.PyArray_DIM(matrix, 0)
         else:

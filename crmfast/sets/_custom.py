@@ -16,6 +16,7 @@ from crmfast._util.layout import Layout
 from crmfast._util.native import PROJECTION, native
 from crmfast._util.sums import deliver
 from crmfast._util.types import Array, Projection, Vector
+from crmfast.sets._batched import Batchable
 from crmfast.sets._nesting import check_depth, depth
 
 UNKNOWN_COST = 2e4  # makes the loop look at the clock every few steps
@@ -69,7 +70,7 @@ def python_kernel(layout: Layout, project: Callable[[Array], Any], **options: An
 
 
 @public
-class Custom(Set):
+class Custom(Set, Batchable):
     """Whatever ``project`` projects onto. Results trust it, and trust ``convex`` and ``affine``.
 
     ``project`` is a function of a point, or an object with a method ``project(x)`` or ``prox(x, tau)``. It gets an

@@ -11,7 +11,7 @@ by far less than rounding, which also breaks the ties.
 
 import math
 from functools import partial
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from crmfast._util.layout import Layout, Misfit
 from crmfast._util.measures import raised, squares_beyond, upper_sum
 from crmfast._util.sums import EPSILON, allowance, in_turn, inverse_power, norm, norms, total
 from crmfast._util.types import Array, ArrayLike, Projection, Real, Vector
+from crmfast.sets._batched import Batchable, Batched, by_row, define, finite, positive
 
 _Self = TypeVar("_Self", bound="_Quadric")
 
@@ -97,13 +98,18 @@ def _orthonormal(axes: Array) -> Array:
     return axes
 
 
-class _Quadric(Set):
+class _Quadric(Set, Batchable):
     center: Array
     semi_axes: Array
     axes: Array | None
     _kernel_kind: Kind
+    _batchable: ClassVar = {"center": finite, "semi_axes": positive, "axes": finite}
 
-    def __init__(self, center: ArrayLike, semi_axes: ArrayLike, axes: ArrayLike | None = None) -> None:
+    def __init__(
+        self, center: ArrayLike | Batched, semi_axes: ArrayLike | Batched, axes: ArrayLike | Batched | None = None
+    ) -> None:
+        if checks.any_batched(center, semi_axes, axes):
+            return define(self, center=center, semi_axes=semi_axes, axes=axes)
         center, semi_axes = checks.frozen("center", center), checks.frozen("semi_axes", semi_axes, real=True)
         least, largest = float(semi_axes.min()), float(semi_axes.max())
         if least <= 0:
@@ -119,6 +125,15 @@ class _Quadric(Set):
             shape = shape or (len(axes),)
         self._define(center=center, semi_axes=semi_axes, axes=axes)
         self._kernel(Layout(shape, np.iscomplexobj(center) or (axes is not None and np.iscomplexobj(axes))))
+
+    @staticmethod
+    def _suspects(center: Array, semi_axes: Array, axes: Array | None) -> Array:
+        lengths = semi_axes.reshape(len(semi_axes), -1)
+        is_thin = not lengths.max() <= _FLATTEST * lengths.min() and lengths.max(1) > _FLATTEST * lengths.min(1)
+        if axes is None:
+            return np.asarray(is_thin)
+        defects = axes @ axes.conj().transpose(0, 2, 1) - np.eye(axes.shape[1])
+        return np.logical_or(is_thin, by_row(~(abs(defects) <= 0.99 * _SKEWEST)))
 
     @classmethod
     def from_quadratic(cls: type[_Self], matrix: ArrayLike, center: ArrayLike = 0.0) -> _Self:

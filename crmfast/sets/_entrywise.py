@@ -1,5 +1,7 @@
 """Sets that constrain each entry by itself."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from crmfast._kinds import Kind
@@ -9,6 +11,7 @@ from crmfast._util import checks
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.sums import deliver, inverse_power
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
+from crmfast.sets._batched import Batchable, Batched, by_row, define, flags, nonnegative
 
 
 def _scaled(x: Vector) -> tuple[Vector, Vector]:
@@ -25,8 +28,8 @@ def modulus(x: Vector) -> Vector:
     return moduli
 
 
-def project_fixed(x: Vector, flags: Vector, values: Vector) -> Projection:
-    return deliver(x, np.where(flags, values, x))
+def project_fixed(x: Vector, fixed: Vector, values: Vector) -> Projection:
+    return deliver(x, np.where(fixed, values, x))
 
 
 def project_signs(x: Vector, moduli: Vector) -> Projection:
@@ -39,7 +42,7 @@ def project_phases(x: Vector, moduli: Vector) -> Projection:
     return deliver(x, (moduli[:, None] * (pairs / np.sqrt((pairs * pairs).sum(axis=1, keepdims=True)))).ravel())
 
 
-def read_mask(name: str, value: ArrayLike) -> Array:
+def read_mask(name: str, value: object) -> Array:
     """A read-only boolean array. Zeros and ones will do."""
     numbers = checks.array(name, value, real=True)
     mask = np.array(numbers == 1)
@@ -50,7 +53,7 @@ def read_mask(name: str, value: ArrayLike) -> Array:
     return mask
 
 
-def read_moduli(value: ArrayLike) -> Array:
+def read_moduli(value: object) -> Array:
     moduli = checks.frozen("moduli", value, real=True)
     if (moduli < 0).any():
         raise ValueError(f"moduli has a negative entry ({moduli.min()}); they must be 0 or more")
@@ -58,7 +61,7 @@ def read_moduli(value: ArrayLike) -> Array:
 
 
 @public
-class Fixed(Set):
+class Fixed(Set, Batchable):
     """The points with ``x[mask] == values``. Projections are exact members.
 
     ``mask`` is a boolean array of the points' shape. ``values`` is one number, or one for each true entry in C order,
@@ -68,8 +71,11 @@ class Fixed(Set):
     mask: Array
     values: Array
     is_convex = is_affine = True
+    _batchable: ClassVar = {"mask": flags, "values": None}
 
-    def __init__(self, mask: ArrayLike, values: ArrayLike) -> None:
+    def __init__(self, mask: ArrayLike | Batched, values: ArrayLike | Batched) -> None:
+        if checks.any_batched(mask, values):
+            return define(self, ["values"], mask=mask, values=values)
         mask, values = read_mask("mask", mask), checks.numbers("values", values)
         count = int(np.count_nonzero(mask))
         if values.shape not in ((), mask.shape, (count,)):
@@ -83,29 +89,43 @@ class Fixed(Set):
         values.flags.writeable = False
         self._define(mask=mask, values=values)
 
+    @staticmethod
+    def _suspects(mask: Array, values: Array) -> Array:
+        if values.shape[1:] == mask.shape[1:]:
+            return by_row((mask != 0) & ~np.isfinite(values))
+        misfits = values.ndim > 1 and np.count_nonzero(mask.reshape(len(mask), -1), axis=1) != values.shape[1]
+        return np.logical_or(by_row(~np.isfinite(values)), misfits)
+
     def _make_kernel(self, layout: Layout) -> Kernel:
         if self.mask.shape != layout.shape:
             raise Misfit(f"its mask has shape {self.mask.shape}")
         values = np.zeros(layout.shape, self.values.dtype)
         values[self.mask] = self.values[self.mask] if self.values.shape == layout.shape else self.values
-        flags = np.repeat(self.mask, 1 + layout.is_complex).astype(float)
+        fixed = np.repeat(self.mask, 1 + layout.is_complex).astype(float)
         values = layout.fit("array of values", values)
-        return Kernel(Kind.FIXED, project_fixed, layout, flags, values, exact=True, thread_splittable=True)
+        return Kernel(Kind.FIXED, project_fixed, layout, fixed, values, exact=True, thread_splittable=True)
 
 
 @public
-class Magnitudes(Set):
+class Magnitudes(Set, Batchable):
     """The points with ``abs(x) == moduli``: each entry keeps its sign or phase, and a zero becomes positive.
 
     ``moduli`` is one number or an array of the points' shape.
     """
 
     moduli: Array
+    _batchable: ClassVar = {"moduli": nonnegative}
 
-    def __init__(self, moduli: ArrayLike) -> None:
+    def __init__(self, moduli: ArrayLike | Batched) -> None:
+        if checks.any_batched(moduli):
+            return define(self, moduli=moduli)
         moduli = read_moduli(moduli)
         self.is_convex = self.is_affine = not moduli.any()
         self._define(moduli=moduli)
+
+    @staticmethod
+    def _flat_rows(moduli: Array) -> Array:
+        return ~by_row(moduli != 0)
 
     def _make_kernel(self, layout: Layout) -> Kernel:
         moduli = Layout(layout.shape).fit("array of moduli", self.moduli)

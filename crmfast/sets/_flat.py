@@ -1,5 +1,6 @@
 """Hyperplanes and halfspaces."""
 
+from typing import ClassVar
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from crmfast._runtime.objects import public
 from crmfast._util.layout import Layout
 from crmfast._util.sums import dot
 from crmfast._util.types import Array, Projection, Vector
+from crmfast.sets._batched import Batchable, finite, squares
 from crmfast.sets._constructors import Plane
 
 
@@ -33,8 +35,17 @@ def measure_plane(self: Plane, layout: Layout, points: Array) -> Array:
     return to_rows(points, *as_row(self, layout))
 
 
+class _Planar(Batchable):
+    __slots__ = ()
+    _batchable: ClassVar = {"normal": finite, "offset": finite}
+
+    @staticmethod
+    def _suspects(normal: Array, offset: Array) -> Array:
+        return np.logical_or(squares(normal) < 1e-200, abs(offset) > 1e200)
+
+
 @public
-class Hyperplane(Plane):
+class Hyperplane(Plane, _Planar):
     """The points with ``normal · x == offset``. For complex points the product is ``vdot(normal, x).real``."""
 
     is_convex = is_affine = True
@@ -43,7 +54,7 @@ class Hyperplane(Plane):
 
 
 @public
-class Halfspace(Plane):
+class Halfspace(Plane, _Planar):
     """The points with ``normal · x <= offset``. For complex points the product is ``vdot(normal, x).real``."""
 
     is_convex = True

@@ -1,7 +1,7 @@
 """The set of given Fourier magnitudes."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from crmfast._util import checks
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.sums import deliver
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
+from crmfast.sets._batched import Batchable, Batched, by_row, define, flags, nonnegative
 from crmfast.sets._custom import flat_python_kernel
 from crmfast.sets._entrywise import read_mask, read_moduli
 from crmfast.sets._fourier_tables import UNKNOWN, WIDTH, make_tables, mirrored
@@ -67,7 +68,7 @@ def project_fourier(x: Vector, *arguments: Any) -> Projection:
 
 
 @public
-class FourierMagnitudes(Set):
+class FourierMagnitudes(Set, Batchable):
     """The points with ``abs(fftn(x, norm="ortho")) == moduli`` where ``known`` is true, or everywhere by default.
 
     The projection keeps each phase and resets the modulus; a coefficient that is zero up to rounding becomes positive.
@@ -77,8 +78,11 @@ class FourierMagnitudes(Set):
 
     moduli: Array
     known: Array | None
+    _batchable: ClassVar = {"moduli": None, "known": flags}
 
-    def __init__(self, moduli: ArrayLike, known: ArrayLike | None = None) -> None:
+    def __init__(self, moduli: ArrayLike | Batched, known: ArrayLike | Batched | None = None) -> None:
+        if checks.any_batched(moduli, known):
+            return define(self, ["moduli"], moduli=moduli, known=known)
         if known is not None:
             known, moduli = read_mask("known", known), checks.numbers("moduli", moduli)
             if known.shape != moduli.shape:
@@ -88,6 +92,14 @@ class FourierMagnitudes(Set):
         moduli = read_moduli(moduli)
         self.is_convex = self.is_affine = not moduli.any()
         self._define(moduli=moduli, known=known)
+
+    @staticmethod
+    def _suspects(moduli: Array, known: Array | None) -> Array:
+        return by_row(~nonnegative(moduli) & (known is None or known != 0))
+
+    @staticmethod
+    def _flat_rows(moduli: Array, known: Array | None) -> Array:
+        return ~by_row((moduli != 0) & (known is None or known != 0))
 
     def _make_kernel(self, layout: Layout) -> Kernel:
         if self.moduli.shape != layout.shape:

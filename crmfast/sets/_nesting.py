@@ -6,11 +6,12 @@ import numpy as np
 
 from crmfast._runtime.objects import Set
 from crmfast._util.types import Array
+from crmfast.sets._batched import Batchable
 
 DEEPEST = 64  # each level takes a piece of the C stack, and of Python's when it is pickled
 
 
-class Composite(Set):
+class Composite(Set, Batchable):
     """A set that is made of ``sets``."""
 
     sets: tuple[Set, ...]

@@ -22,7 +22,7 @@ within. Bisection with those bounds isolates every root.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,8 @@ from crmfast._util import checks
 from crmfast._util.layout import Layout
 from crmfast._util.sums import EPSILON, norm
 from crmfast._util.types import Array, ArrayLike, Projection, Real, Vector
-from crmfast.sets._round import Sphere, measure_round
+from crmfast.sets._batched import Batched, define
+from crmfast.sets._round import Radial, Sphere, measure_round
 
 FAR = 1e6  # stands for infinite s
 
@@ -240,7 +241,7 @@ def _size(center: Vector, radius: float, p: float) -> float:
 
 
 @public
-class PSphere(Set):
+class PSphere(Set, Radial):
     """The points with ``sum(abs(x - center) ** p) == radius ** p``, for any ``p > 0``; ``inf`` gives a cube's surface.
 
     The projection is the nearest point of all, from inside and outside. Where entries of ``x - center`` are equally
@@ -250,8 +251,11 @@ class PSphere(Set):
     center: Array
     radius: float
     p: float
+    _batchable: ClassVar = {**Radial._batchable, "p": lambda p: p > 0}
 
-    def __init__(self, center: ArrayLike, radius: float, p: float) -> None:
+    def __init__(self, center: ArrayLike | Batched, radius: float | Batched, p: float | Batched) -> None:
+        if checks.any_batched(center, radius, p):
+            return define(self, center=center, radius=radius, p=p)
         center, radius = checks.frozen("center", center), checks.number("radius", radius, nonnegative=True)
         power = checks.array("p", p, real=True, infinite=True)
         p = math.inf if power.ndim == 0 and power == math.inf else checks.number("p", p, positive=True)

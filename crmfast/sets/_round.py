@@ -1,5 +1,7 @@
 """Spheres and balls."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from crmfast._kinds import Kind
@@ -7,6 +9,7 @@ from crmfast._runtime.objects import Set, public
 from crmfast._util.layout import Layout
 from crmfast._util.sums import inverse_power, moderate, norm
 from crmfast._util.types import Array, Projection, Real, Vector
+from crmfast.sets._batched import Batchable, finite, nonnegative
 from crmfast.sets._constructors import Round
 
 
@@ -38,8 +41,19 @@ def measure_round(self: Set, layout: Layout, points: Array) -> Array:
     return to_sphere(points, center, radius, kernel.kind == Kind.BALL)
 
 
+class Radial(Batchable):
+    """A set with a center and a radius."""
+
+    __slots__ = ()
+    _batchable: ClassVar = {"center": finite, "radius": nonnegative}
+
+    @staticmethod
+    def _flat_rows(radius: Array, **_: Array) -> Array:
+        return np.equal(radius, 0)
+
+
 @public
-class Sphere(Round):
+class Sphere(Round, Radial):
     """The points with ``norm(x - center) == radius``. The center is projected along the first axis."""
 
     _kernel_kind, _twin = Kind.SPHERE, project_sphere
@@ -47,7 +61,7 @@ class Sphere(Round):
 
 
 @public
-class Ball(Round):
+class Ball(Round, Radial):
     """The points with ``norm(x - center) <= radius``."""
 
     is_convex = True

@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.measures import raised, upper_sum
 from crmfast._util.sums import CHUNK, EPSILON, deliver, in_turn, norms, scale_for, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
+from crmfast.sets._batched import Batchable, Batched, define, nonnegative
 from crmfast.sets._entrywise import modulus
+from crmfast.sets._round import Radial
 
 LONG = 512  # entries, from which `project` starts from the maxima of blocks
 
@@ -97,16 +99,23 @@ def project_one_hot(x: Vector, starts: Array, count: int, offsets: Array, *_: An
 
 
 @public
-class Simplex(Set):
+class Simplex(Set, Batchable):
     """The real points with ``x >= 0`` and ``x.sum() == total``."""
 
     total: float
     is_convex = True
+    _batchable: ClassVar = {"total": nonnegative}
 
-    def __init__(self, total: float = 1) -> None:
+    def __init__(self, total: float | Batched = 1) -> None:
+        if checks.any_batched(total):
+            return define(self, total=total)
         total = checks.number("total", total, nonnegative=True)
         self.is_affine = total == 0
         self._define(total=total)
+
+    @staticmethod
+    def _flat_rows(total: Array) -> Array:
+        return np.equal(total, 0)
 
     def _make_kernel(self, layout: Layout) -> Kernel:
         layout.require_real()
@@ -122,14 +131,16 @@ class Simplex(Set):
 
 
 @public
-class L1Ball(Set):
+class L1Ball(Set, Radial):
     """The points with ``abs(x - center).sum() <= radius``, real or complex."""
 
     center: Array
     radius: float
     is_convex = True
 
-    def __init__(self, center: ArrayLike, radius: float) -> None:
+    def __init__(self, center: ArrayLike | Batched, radius: float | Batched) -> None:
+        if checks.any_batched(center, radius):
+            return define(self, center=center, radius=radius)
         center, radius = checks.frozen("center", center), checks.number("radius", radius, nonnegative=True)
         self.is_affine = radius == 0
         self._define(center=center, radius=radius)

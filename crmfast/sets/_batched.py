@@ -1,0 +1,242 @@
+"""Sets whose data differ from one problem of a batch to the next.
+
+Such a set only holds its arguments. The plain set of a row is the authority on what that row means, and on whether it
+is valid. Tests of whole arrays, the *screens*, pick out the rows that may be invalid, and only those are constructed.
+"""
+
+import operator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from crmfast._runtime.objects import Set, public
+from crmfast._util import checks
+from crmfast._util.types import Array
+
+_S = TypeVar("_S", bound=Set)
+Test = Callable[[Array], Array]  # marks the entries that are valid
+SCREENED = 2**16  # numbers at a time
+
+
+@public
+class Batched(checks.Marked):
+    """Marks an argument of a set as having one entry for each problem of a batch, along the first axis of ``array``.
+
+    Vectors, matrices, bounds, radii and masks may be marked, and mix freely with plain arguments, which all problems
+    share. Such a set is for `solve_batch` and `nearest_batch`, and ``set[i]`` is the plain set of problem i.
+    """
+
+    __slots__ = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Batched, (self.array,)
+
+    def __repr__(self) -> str:
+        array = self.array
+        if not isinstance(array, np.ndarray):
+            return f"Batched({array!r})"
+        return f"Batched({array.tolist() if array.size <= 16 else f'<{array.dtype} array of shape {array.shape}>'})"
+
+
+class _Checked(Batched):
+    """Its array is read-only and no caller's, so sets can share it."""
+
+    __slots__ = ()
+
+
+def finite(values: Array) -> Array:
+    return np.asarray(np.isfinite(values))
+
+
+def nonnegative(values: Array) -> Array:
+    return (values >= 0) & (values < np.inf)
+
+
+def positive(values: Array) -> Array:
+    return (values > 0) & (values < np.inf)
+
+
+def flags(values: Array) -> Array:
+    return np.asarray((values == 0) | (values == 1))
+
+
+def by_row(entries: Array) -> Array:
+    """For each row of a stack, whether any entry is true."""
+    if not entries.any():
+        return np.zeros(len(entries), bool)
+    return np.asarray(entries.reshape(len(entries), -1).any(axis=1))
+
+
+def aligned(*stacks: Array) -> list[Array]:
+    """Stacks whose rows broadcast against each other as the plain arguments would."""
+    most = max(stack.ndim for stack in stacks)
+    return [stack.reshape(len(stack), *(1,) * (most - stack.ndim), *stack.shape[1:]) for stack in stacks]
+
+
+def squares(stack: Array, axes: int = 1) -> Array:
+    """The squared norms of what lies along all but so many first axes."""
+    flat = np.ascontiguousarray(stack).reshape(*stack.shape[:axes], -1).view(np.float64)
+    return np.asarray(np.einsum("...i,...i", flat, flat))
+
+
+class Batchable:
+    """A base of the sets that take `Batched` arguments, or hold sets that do.
+
+    A *stack* is an argument with a first axis, which for a plain argument has the length 1.
+    """
+
+    __slots__ = ()
+    __iter__ = None  # Python would else iterate by indexing
+    _batchable: ClassVar[dict[str, Test | None]] = {}  # the arguments that may be marked, with a test for each entry
+
+    @staticmethod
+    def _suspects(*_: Any, **stacks: Any) -> Array | bool:
+        """Mark at least the rows for which the constructor raises, although their entries have passed their tests."""
+        return False
+
+    @staticmethod
+    def _flat_rows(*_: Any, **stacks: Any) -> Array | bool:
+        """Mark the rows whose sets are affine, although those of this class need not be."""
+        return False
+
+    def __getitem__(self: Any, index: Any) -> Any:
+        """The plain set of one problem. A slice, a mask or an array of numbers gives the set of those problems."""
+        if (count := self._problems) is None:
+            raise TypeError(f"this {type(self).__name__} has no Batched argument, so it cannot be indexed")
+        if not isinstance(index, slice) and (np.ndim(index) or isinstance(index, bool)):
+            numbers = np.asarray(index)
+            if isinstance(index, tuple) or numbers.ndim != 1 or (numbers.size and numbers.dtype.kind not in "biu"):
+                raise IndexError(f"a set takes a number, a slice, a mask or a list of numbers as index, not {index!r}")
+            index = numbers if numbers.size else numbers.astype(np.intp)
+        elif not isinstance(index, slice) and not -count <= (index := operator.index(index)) < count:
+            raise IndexError(f"index {index} is out of range for a {type(self).__name__} of {count} problems")
+        return take(self, index)
+
+
+def _read(name: str, value: Batched, is_mask: bool) -> Array:
+    given = value.array
+    if isinstance(value, _Checked) and (is_mask or given.dtype != bool):
+        return np.asarray(given)
+    if hasattr(given, "nnz"):
+        raise TypeError(f"{name} is a Batched sparse matrix; only dense arrays can be Batched")
+    array = given if is_mask and type(given) is np.ndarray and given.dtype == bool else checks.numbers(name, given)
+    if array.ndim == 0:
+        raise ValueError(f"{name} is Batched, but is a single number; it needs one entry for each problem")
+    is_new = type(given) in (list, tuple) or (type(given) is np.ndarray and not np.may_share_memory(array, given))
+    return array if is_new else array.copy()
+
+
+def _held(array: Array) -> Batched:
+    array.flags.writeable = False
+    return _Checked(array)
+
+
+def _builder(entry: Set) -> Any:
+    """The class whose constructor takes the set's arguments. A caller's own subclass may take others."""
+    return next(cls for cls in type(entry).__mro__ if cls.__module__.partition(".")[0] == "crmfast")
+
+
+def _row_or_error(cls: Any, arguments: dict[str, Any], i: int) -> Set:
+    try:
+        made: Set = cls(**{name: v.array[i] if isinstance(v, Batched) else v for name, v in arguments.items()})
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"in row {i} of the Batched {cls.__name__}, {error}") from None
+    return made
+
+
+def _stack(value: Any) -> Any:
+    """What is not dense data stays as it is."""
+    return np.asarray(value)[None] if isinstance(value, (np.ndarray, float)) else value
+
+
+def stacks_of(arguments: dict[str, Any], count: int) -> Iterator[tuple[slice, dict[str, Any]]]:
+    """A few rows at a time, and the stack of each argument for them."""
+    sizes = (value.array.size // max(count, 1) if isinstance(value, Batched) else getattr(value, "size", 1)
+             for value in arguments.values())  # fmt: skip
+    height = max(SCREENED // max(1, *sizes), 1)
+    plain = {name: _stack(value) for name, value in arguments.items() if not isinstance(value, Batched)}
+    for first in range(0, count, height):
+        rows = slice(first, min(first + height, count))
+        yield rows, {name: plain[name] if name in plain else value.array[rows] for name, value in arguments.items()}
+
+
+def _screen(cls: Any, arguments: dict[str, Any], count: int) -> bool:
+    """Raise the error of the first invalid row. Return whether all rows are flat."""
+    is_flat = count > 0
+    for rows, stacks in stacks_of(arguments, count):
+        with np.errstate(all="ignore"):
+            suspect = np.zeros(rows.stop - rows.start, bool) | cls._suspects(**stacks)
+            for name, test in cls._batchable.items():
+                if test is not None and isinstance(arguments[name], Batched) and not (good := test(stacks[name])).all():
+                    suspect |= by_row(~good)
+            is_flat = is_flat and bool(np.all(cls._flat_rows(**stacks)))
+        for i in np.flatnonzero(suspect).tolist():
+            _row_or_error(cls, arguments, rows.start + i)
+    return is_flat
+
+
+def define(entry: Set, verbatim: Collection[str] = (), /, **arguments: Any) -> None:
+    """End a constructor that has been given `Batched` arguments.
+
+    A plain argument is kept as the first row's set has it, unless it is ``verbatim``: each row reads that its own way.
+    """
+    cls = _builder(entry)
+    marked = {name: value for name, value in arguments.items() if isinstance(value, Batched)}
+    for name, value in marked.items():
+        if name not in cls._batchable:
+            raise checks.unbatchable(name)
+        arguments[name] = _held(_read(name, value, cls._batchable[name] is flags))
+    count = checks.common_length({name: len(arguments[name].array) for name in marked})
+    assert count is not None
+    first = _row_or_error(cls, arguments, 0)._arguments if count else {}
+    for name, value in arguments.items():
+        if name in marked:
+            if isinstance(own := first.get(name), np.ndarray) and own.size and not value.array.size:
+                arguments[name] = _held(np.repeat(own[None], count, axis=0))  # what stands for an empty argument
+        elif name in first and name not in verbatim:
+            arguments[name] = first[name]
+        elif name in cls._batchable and isinstance(value, (np.ndarray, list, tuple, int, float)):
+            arguments[name] = _held(checks.numbers(name, value).copy()).array
+    if _screen(cls, arguments, count):
+        entry.is_convex = entry.is_affine = True
+    for name in marked:
+        if cls._batchable[name] is flags and arguments[name].array.dtype != bool:
+            arguments[name] = _held(arguments[name].array == 1)
+    entry._define(**arguments)
+
+
+def rows_of(sets: Iterable[Set]) -> int | None:
+    """The number of problems that the sets hold, or None if no set has a `Batched` argument."""
+    counts = {f"sets[{i}]": entry._problems for i, entry in enumerate(sets) if entry._problems is not None}
+    return checks.common_length(counts) if counts else None
+
+
+def take(entry: _S, index: Any, taken: dict[int, Any] | None = None) -> _S:
+    """The plain set of a problem, or for a slice or an array the set of those problems. A plain set is returned as is.
+
+    ``taken`` remembers the parts that have been seen, as one may be held many times.
+    """
+    if entry._problems is None:
+        return entry
+    taken = {} if taken is None else taken
+    if id(entry) in taken:
+        known: _S = taken[id(entry)]
+        return known
+    is_one = not isinstance(index, slice) and not getattr(index, "ndim", isinstance(index, list))
+    arguments, is_unchecked = dict(entry._arguments), False
+    for name, value in arguments.items():
+        if isinstance(value, Batched):
+            arguments[name], is_unchecked = value.array[index] if is_one else _held(value.array[index]), not is_one
+        elif isinstance(value, Set):
+            arguments[name] = take(value, index, taken)
+        elif isinstance(value, tuple) and value and isinstance(value[0], Set):
+            arguments[name] = tuple([take(part, index, taken) for part in value])
+    made = taken[id(entry)] = type(entry).__new__(type(entry))
+    vars(made).update(vars(entry))
+    if is_unchecked:
+        made._define(**arguments)
+    else:
+        _builder(entry).__init__(made, **arguments)
+    return made
