@@ -9,7 +9,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
-from crmfast._util import sums
+from crmfast._util import linear, sums
 from crmfast._util.layout import Layout
 from crmfast._util.linear import realify
 from crmfast._util.sliced import Sliced, Sum
@@ -258,14 +258,14 @@ def test_well_conditioned_rows_need_no_singular_values(m, n, tilt, monkeypatch):
     assert_allclose(cf.Subspace(matrix, member).project(x), member + rows @ (x - member) @ rows, atol=1e-13)
 
 
-@pytest.mark.parametrize(("m", "n"), [(300, 700), (4, 30_000)])
-def test_the_allowance_holds_where_long_sums_round_alike(m, n):
-    """The sum of the rows is projected on 0."""
+@pytest.mark.parametrize(("m", "n", "repeated"), [(300, 700, 0), (4, 30_000, 0), (4, 30_000, 1)])
+def test_the_allowance_holds_where_long_sums_round_alike(m, n, repeated):
+    """The sum of the rows is projected on 0. A repeated row calls for the singular values."""
     for level in (0.1 * np.pi, 0.7, 1.1):
         matrix = level + np.eye(m, n) * math.sqrt(m * n) / 5
         x = sum(exact(matrix[:, [0, -1]])).astype(float)  # its two values
         x = np.where(np.arange(n) < m, *x)
-        kernel = (shape := cf.Affine(matrix, 0))._kernel(Layout((n,)))
+        kernel = (shape := cf.Affine(np.r_[matrix, matrix[:repeated]], 0))._kernel(Layout((n,)))
         assert norm(shape.project(x)) <= sums.allowance(n, kernel.condition)[0] * norm(x) / 2
 
 
@@ -274,7 +274,7 @@ def test_the_allowance_holds_where_long_sums_round_alike(m, n):
 def test_the_cholesky_factor_gives_a_close_bound_on_the_condition_number(condition, spectrum):
     """The smallest singular vector may be hidden from the start of the power method."""
     rng = np.random.default_rng(condition)
-    left = np.linalg.qr(np.c_[_cholesky._scattered(80), rng.standard_normal((80, 79))])[0]
+    left = np.linalg.qr(np.c_[linear.scattered(80), rng.standard_normal((80, 79))])[0]
     values = np.geomspace(1, 1 / condition, 80) if spectrum == "spread" else np.r_[np.ones(79), 1 / condition]
     if spectrum == "hidden":
         values[:-1] = np.geomspace(1, 1.3 / condition, 79)

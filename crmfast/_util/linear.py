@@ -1,5 +1,7 @@
 """Linear algebra for constructors, safe at any scale."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +82,31 @@ def rank_of(values: Array, shape: tuple[int, ...], margin: float = 1.0) -> int:
     return int(np.count_nonzero(values > margin * 4 * EPSILON * max(shape) * values[0]))
 
 
+def scattered(count: int) -> Array:
+    """A start for the power method, with a good part along the ones and some along any other direction."""
+    weights: Array = 1 + np.sin(np.arange(count) ** 2)
+    return weights
+
+
+def _largest(times: Callable[[Array], Array], count: int) -> float:
+    """The norm of a symmetric error, by a few steps of the power method.
+
+    Those find an error of low rank, as alike roundings make it, and any other shows in every direction.
+    """
+    weights, largest = scattered(count), 0.0
+    for _ in range(4):
+        weights = times(weights / math.sqrt(weights @ weights))
+        before, largest = largest, max(math.sqrt(weights @ weights), largest)
+        if not largest > 2 * before:
+            break
+    return largest
+
+
+def defect(rows: Array) -> float:
+    """The norm of ``rows @ rows.T`` minus the identity, in roundings."""
+    return _largest(lambda weights: rows @ (weights @ rows) - weights, len(rows)) / EPSILON
+
+
 class Factors(NamedTuple):
     """``rows = left * values @ basis``. ``complement`` completes the basis, if it is the shorter of the two."""
 
@@ -96,10 +123,17 @@ class Factors(NamedTuple):
     def condition(self) -> float:
         return float(self.values[0] / self.values[-1]) if self.values.size else 0.0
 
-    @property
-    def blur(self) -> float:
-        """A kernel's ``condition``. LAPACK's iteration stops up to a hundred roundings short of the true vectors."""
-        return self.condition + 7 * (self.values.size > 1)
+    def blur(self, rows: Array) -> float:
+        """A kernel's ``condition``. LAPACK's iteration stops up to a hundred roundings short of the true vectors.
+
+        Where its long sums round alike it loses more, so what the factors miss is measured too.
+        """
+        if not self.values.size:
+            return 0.0
+        missed = (rows - self.left * self.values @ self.basis) / EPSILON
+        tilt = math.sqrt(_largest(lambda weights: missed @ (weights @ missed), len(rows))) / self.values[-1]
+        skew = defect(self.basis if self.complement is None else np.vstack([self.basis, self.complement]))
+        return float(max(self.condition + 7 * (self.values.size > 1), (tilt + skew) / 8))
 
 
 def factor(rows: Array) -> Factors:

@@ -93,7 +93,7 @@ def _equations_kernel(layout: Layout, matrix: Array, rhs: Array) -> Kernel:
             or safe_norm(rows[missed] @ point) > linear.ROUNDING * safe_norm(point)
             or (is_redundant and echelon.has_mixed_units(matrix))
         ):
-            return _kernel_of(layout, factors.fewer_rows, factors.complement is not None, point, factors.blur)
+            return _kernel_of(layout, factors.fewer_rows, factors.complement is not None, point, factors.blur(rows))
     return _form_kernel(layout, echelon.reduce(matrix, rhs, "matrix", factors))
 
 
@@ -182,8 +182,8 @@ class Subspace(_Factorised):
         if (basis := orthonormalise(rows, np.zeros(len(rows)))) is not None:
             across = basis.complement()
             rows, along, condition = basis.rows if across is None else across, across is None, basis.condition
-        elif _is_plain(rows, factors := linear.factor(linear.unit_rows(rows)[0])):
-            rows, along, condition = factors.fewer_rows, factors.complement is None, factors.blur
+        elif _is_plain(rows, factors := linear.factor(unit := linear.unit_rows(rows)[0])):
+            rows, along, condition = factors.fewer_rows, factors.complement is None, factors.blur(unit)
         else:
             form = echelon.reduce(rows, np.zeros(len(rows)), "basis", factors)
             rows, along, condition = form.rows, form.across, form.condition()

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from crmfast._util import linear
-from crmfast._util.sums import EPSILON
 from crmfast._util.types import Array, Vector
 from crmfast.sets._constructors import invert_cholesky
 
@@ -67,15 +66,9 @@ def _multiply(lower: Array, rows: Array, out: Array) -> None:
         np.matmul(lower[first:end, :end], rows[:end], out=out[first:end])
 
 
-def _scattered(count: int) -> Vector:
-    """A start for the power method, with a good part along the ones and some along any other direction."""
-    weights: Vector = 1 + np.sin(np.arange(count) ** 2)
-    return weights
-
-
 def _ceiling(matrix: Array) -> float:
     """A close upper bound on the eigenvalues of a definite matrix: a guess, which a Cholesky factor proves."""
-    image = _scattered(len(matrix))
+    image = linear.scattered(len(matrix))
     for _ in range(16):
         image = matrix @ (image / math.sqrt(image @ image))
     guess = SLACK * math.sqrt(image @ image)
@@ -97,21 +90,6 @@ def _condition(gram: Array, inverse: Array) -> float:
     return min(bound, math.sqrt(_ceiling(gram) * _ceiling(whole)))
 
 
-def _defect(rows: Array) -> float:
-    """The norm of ``rows @ rows.T`` minus the identity, in roundings, by a few steps of the power method.
-
-    Those find an error of low rank, as alike roundings make it, and any other shows in every direction.
-    """
-    weights, largest = _scattered(len(rows)), 0.0
-    for _ in range(4):
-        weights /= math.sqrt(weights @ weights)
-        weights = rows @ (weights @ rows) - weights
-        before, largest = largest, max(math.sqrt(weights @ weights), largest)
-        if not largest > 2 * before:
-            break
-    return largest / EPSILON
-
-
 def orthonormalise(matrix: Array, rhs: Vector) -> Basis | None:
     """The same real equations with orthonormal rows. None unless their unit rows are independent and well conditioned,
     the data are of moderate size, and the point of least norm meets each equation."""
@@ -131,10 +109,10 @@ def orthonormalise(matrix: Array, rhs: Vector) -> Basis | None:
         inverse *= scales
         padded, levels = _padded(*matrix.shape), inverse @ rhs
         _multiply(inverse, matrix, rows := padded[:, : matrix.shape[1]])
-        if condition > ONCE or (defect := _defect(rows)) > DEFECT:
+        if condition > ONCE or (defect := linear.defect(rows)) > DEFECT:
             inverse = _inverse_factor(rows @ rows.T)
             _multiply(inverse, rows, rows)
-            levels, defect = inverse @ levels, _defect(rows)
+            levels, defect = inverse @ levels, linear.defect(rows)
         if not np.abs(levels).max() < 2.0**900 or linear.unmet(matrix, rhs, levels @ rows).size:
             return None
     return Basis(rows, padded, levels, condition + 2 + defect / 8)
