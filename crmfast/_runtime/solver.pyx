@@ -269,6 +269,9 @@ cdef class Solver:
             return self.one.status[0] != RUNNING
         if self.problem.calls_python:
             done = self.run()
+            if not done:
+                with nogil:  # a function that is compiled gives other threads no turn by itself
+                    pass
         elif self.rows.starts == NULL and not self.one.started and self.problem.cost <= BRIEF:
             done = self.work_briefly()
         else:
