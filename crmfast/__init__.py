@@ -27,6 +27,7 @@ _HOMES = {
     "_solve.batch": ["solve_batch"],
     "_solve.batch_result": ["BatchResult"],
     "_solve.intersection": ["Intersection"],
+    "_solve.nearest_batch": ["nearest_batch"],
     "_solve.single": ["iterate", "nearest", "solve"],
     "_util.circumcenter": ["circumcenter"],
     "methods": [

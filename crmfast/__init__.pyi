@@ -15,6 +15,7 @@ from crmfast._runtime.result import Result
 from crmfast._solve.batch import solve_batch
 from crmfast._solve.batch_result import BatchResult
 from crmfast._solve.intersection import Intersection
+from crmfast._solve.nearest_batch import nearest_batch
 from crmfast._solve.single import iterate, nearest, solve
 from crmfast._util.circumcenter import circumcenter
 from crmfast.methods import CRM, DR, LT, MAP, PACA, Auto, BlockCRM, CentralizedCRM, Cyclic, LeastSquares, Simultaneous
@@ -40,5 +41,6 @@ __all__ = [
     "Hyperplane", "Intersection", "L1Ball", "LT", "LeastSquares", "MAP", "Magnitudes", "Method", "OneHot", "PACA",
     "PSDCone", "PSphere", "Polyhedron", "Product", "Rank", "Rate", "Result", "SecondOrderCone", "Set", "Simplex",
     "Simultaneous", "Sparse", "Sphere", "State", "Sublevel", "Subspace", "Union", "build_info", "circumcenter",
-    "compare", "convergence_rate", "find_root", "get_include", "iterate", "nearest", "solve", "solve_batch",
+    "compare", "convergence_rate", "find_root", "get_include", "iterate", "nearest", "nearest_batch", "solve",
+    "solve_batch",
 ]  # fmt: skip

@@ -1,7 +1,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Final, TypeVar
 
-from typing_extensions import disjoint_base
+from typing_extensions import Self, disjoint_base
 
 from crmfast._kinds import StepKind
 from crmfast._runtime.kernel import Kernel
@@ -38,6 +38,7 @@ class Set(Frozen):
     def reflect(self, x: ArrayLike) -> Array: ...
     def distance(self, x: ArrayLike) -> float: ...
     def contains(self, x: ArrayLike, atol: float = 1e-10, rtol: float = 1e-13) -> bool: ...
+    def replace(self, **arguments: Any) -> Self: ...
 
 @disjoint_base
 class Method(Frozen):

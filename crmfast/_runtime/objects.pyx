@@ -261,6 +261,12 @@ cdef class Set(Frozen):
             return True
         return kernel.witness.apply(<double *>cnp.PyArray_DATA(point), NULL, NULL) <= tolerance
 
+    def replace(self, **arguments):
+        """replace($self, **arguments)\n--\n\nA new set with these arguments of its constructor changed."""
+        from crmfast._runtime.replacing import replaced
+
+        return replaced(self, arguments)
+
 
 cdef PyObject *base_project = class_attribute(<PyTypeObject *>Set, "project")
 

@@ -115,30 +115,32 @@ def rows_in_piece(starts: Array) -> int:
     return max(1, PIECE // layout_of(starts).n)
 
 
-def read_starts(starts: ArrayLike) -> Array:
+def read_starts(starts: ArrayLike, name: str = "starts") -> Array:
     """Finite starts, one in each row. A large array keeps its type and order, as it may be mapped from a file."""
     shape = getattr(starts, "shape", None)
     if shape and math.prod(shape) > PIECE:
         reals = math.prod(shape) * (2 if getattr(getattr(starts, "dtype", None), "kind", "") == "c" else 1)
-        what = f"the results for starts of shape {shape}"
+        what = f"the results for {name} of shape {shape}"
         memory.require(2 * reals + 3 * shape[0], what, "solve them in several batches")
     if type(starts) in (np.ndarray, np.memmap) and (raw := np.asarray(starts)).size > PIECE:
-        points = raw if raw.dtype.kind in "biufc" else checks.numbers("starts", raw)
+        points = raw if raw.dtype.kind in "biufc" else checks.numbers(name, raw)
     else:
-        points = checks.numbers("starts", starts)
+        points = checks.numbers(name, starts)
     if 0 in (points.shape[1:] or points.shape):
-        raise ValueError(f"starts is empty (shape {points.shape}); each of its rows needs at least one number")
+        raise ValueError(f"{name} is empty (shape {points.shape}); each of its rows needs at least one number")
     if points.ndim < 2:
-        raise ValueError(f"starts has shape {points.shape}, but needs one row for each start; for one start use solve")
+        one, single = ("start", "solve") if name == "starts" else ("point", "nearest")
+        advice = f"needs one row for each {one}; for one {one} use {single}"
+        raise ValueError(f"{name} has shape {points.shape}, but {advice}")
     if points.size > PIECE or not np.isfinite(points).all():
         step = rows_in_piece(points)
         for first in range(0, len(points), step):
-            piece = checks.numbers("starts", points[first : first + step])
+            piece = checks.numbers(name, points[first : first + step])
             if not np.isfinite(piece).all():
                 row, *rest = index = tuple(np.argwhere(~np.isfinite(piece))[0])
                 found = "NaN" if np.isnan(piece[index]) else f"infinite ({piece[index]})"
                 place = ", ".join(map(str, (first + row, *rest)))
-                raise ValueError(f"starts[{place}] is {found}; starts must be finite")
+                raise ValueError(f"{name}[{place}] is {found}; {name} must be finite")
     return points
 
 

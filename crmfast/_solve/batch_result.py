@@ -39,6 +39,21 @@ def blank_batch(rows: int, layout: Layout, state: dict[str, Any]) -> BatchResult
     return BatchResult(x, residual, np.zeros(rows, np.int8), *counts, iterate, state)
 
 
+def _numbered(numbers: range | Array, index: Any) -> Array:
+    """``numbers[index]`` for an array as the index, without the cost of making all of a range."""
+    if not isinstance(numbers, range):
+        return np.asarray(numbers[index])
+    index = np.asarray(index)
+    places = np.flatnonzero(index) if index.dtype == bool else index.astype(np.intp) % max(len(numbers), 1)
+    return numbers.start + numbers.step * places
+
+
+def _explain_row(*arguments: Any) -> Any:
+    from crmfast._solve.nearest_batch import explain_row
+
+    return explain_row(*arguments)
+
+
 class _Field:
     """An array of a batch. If it is a part of a larger one, it is copied when first read, so as not to keep that."""
 
@@ -79,7 +94,7 @@ class BatchResult:
         # Strings cost more than a small solve, so they are made when asked for.
         self._codes = status if status.dtype.kind == "i" else np.array([CODES[name] for name in status], np.int8)
         self._fields = [x, residual, self._codes, iterations, projections, iterate]
-        self._state = _state  # the method and the starts, from which a row can be continued
+        self._state = _state  # the method and the starts, to continue from; `nearest_batch` has its own entries
         self._proofs = _proofs
 
     @property
@@ -136,17 +151,33 @@ class BatchResult:
         state, proofs = self._state, self._proofs and (self._proofs[0][index], self._proofs[1][index])
         if isinstance(index, slice) or np.ndim(index):
             state = state and {**state, "starts": state["starts"][index]}
+            if state and "sets" in state:
+                numbers = state["rows"]
+                state["rows"] = numbers[index] if isinstance(index, slice) else _numbered(numbers, index)
             parts: list[Any] = [*(field[index] for field in self._fields), state, proofs]
             return BatchResult(*parts)
         i = operator.index(index)
+        explain = None
         if state:
             start = np.array(state["starts"][i], self._fields[0].dtype, order="C")
-            state = {"version": STATE_VERSION, "method": state["method"], "start": start}
+            if "sets" in state and self._codes[i] == CODES["converged"]:
+                explain = _explain_row, state["sets"], state["rows"][i], start, state["limits"]
+            if "limits" in state:
+                state = {"x0": start, "limits": state["limits"]}
+            else:
+                state = {"version": STATE_VERSION, "method": state["method"], "start": start}
         x, residual, code, steps, projections, iterate = (field[i] for field in self._fields)
-        return Result(np.array(x), residual, ENDINGS[code], steps, projections, np.array(iterate), None, state, proofs)
+        row = Result(np.array(x), residual, ENDINGS[code], steps, projections, np.array(iterate), None, state, proofs)
+        row._explain = explain and (*explain, np.array(x), row.iterations)
+        return row
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BatchResult, (*self._fields, self._state, self._proofs)
+        state = self._state
+        if state and "sets" in state:
+            from crmfast._solve.nearest_batch import fit_to_pickle
+
+            state = fit_to_pickle(state)
+        return BatchResult, (*self._fields, state, self._proofs)
 
     def __repr__(self) -> str:
         codes = np.where(self._codes < len(STATUSES), self._codes, CODES["max_iter"])

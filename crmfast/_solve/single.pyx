@@ -2,7 +2,7 @@
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, NAN
 from libc.string cimport memcpy, memset
 
 import numpy as np
@@ -19,7 +19,7 @@ from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_co
 from crmfast._runtime.objects cimport Method, Plan, Set, kernel_of
 from crmfast._runtime.result cimport Result
 from crmfast._runtime.solver cimport Solver, start_solver, try_shortcut
-from crmfast._simd.vector cimport Space, W, norm, seconds, vec, whole
+from crmfast._simd.vector cimport Space, W, norm, padded, seconds, vec, whole
 from crmfast._solve.plan cimport Posed, as_sets, plan
 from crmfast._steps.run cimport describe, noise_at, write_point
 from crmfast._util.checks cimport Limits, checked, count, freeze, numbers, read_limits
@@ -240,10 +240,23 @@ cdef inline bint is_plain(entry, type kind) except -1:
     return isinstance(entry, kind) and not (<Set>entry)._overrides_project and entry.is_convex is True
 
 
-cdef double residual_at(const Projector *shape, double length, double size) noexcept:
+cdef double project_on(const Core *core, const Projector *shape, const double *x0, double *x, double *size,
+                       double *memory) except? -1 nogil:
+    """Write the projection and its norm, and return a bound on its distance to each row. It lies within the bounds."""
+    cdef Space s = whole(shape.n)
+    cdef vec *p = <vec *>memory
+    cdef vec *d = <vec *>(memory + s.hi)
+    cdef vec *work = <vec *>(memory + 2 * s.hi)
+    cdef double length[W]
     cdef Problem alone
+    memset(memory + s.hi - 8, 0, 8 * sizeof(double))
+    memcpy(p, x0, s.n * sizeof(double))
+    core.kernels[<int>Kind.POLYHEDRON](shape, &s, p, p, d, length, work)
+    memcpy(x, p, s.n * sizeof(double))
+    norm(&s, p, size)
+    core.kernels[<int>Kind.FARTHEST_ROW](shape, &s, p, p, d, length, work)
     describe(&alone, &shape, 1)
-    return length + noise_at(&alone, size + 2.0 * length)
+    return length[0] + noise_at(&alone, size[0] + 2.0 * length[0])
 
 
 cdef Result onto_polyhedron(tuple sets, x0, Limits limits):
@@ -260,37 +273,94 @@ cdef Result onto_polyhedron(tuple sets, x0, Limits limits):
     cdef list rescue = [settle_together, sets, layout]
     cdef Projector shape
     rows.describe(&shape, NULL if box is None else &box.c, <void *>rescue)
-    cdef Space s = whole(rows.n)
     cdef Buffer memory = Buffer(NULL, NULL, NULL)
-    cdef double[W] length, size
+    cdef double size[W]
+    cdef double residual
     cdef const Core *core = single_core()
     cdef cnp.ndarray x = cnp.PyArray_SimpleNew(start.ndim, start.shape, cnp.NPY_DOUBLE)
     cdef Result result = Result.__new__(Result)
-    reserve(&result.memory, s.hi, False)  # for the iterate
-    reserve(&memory, 2 * s.hi + rows.work, False)
-    cdef vec *p = <vec *>memory.data
-    cdef vec *d = <vec *>(memory.data + s.hi)
-    cdef vec *work = <vec *>(memory.data + 2 * s.hi)
+    reserve(&result.memory, padded(rows.n), False)  # for the iterate
+    reserve(&memory, 2 * padded(rows.n) + rows.work, False)
     try:
-        memset(memory.data + s.hi - 8, 0, 8 * sizeof(double))
-        memcpy(p, start.data, s.n * sizeof(double))
         if rows.entries < 1000:
-            core.kernels[<int>Kind.POLYHEDRON](&shape, &s, p, p, d, length, work)
+            residual = project_on(core, &shape, <double *>start.data, <double *>x.data, size, memory.data)
         else:
             with nogil:
-                core.kernels[<int>Kind.POLYHEDRON](&shape, &s, p, p, d, length, work)
-        memcpy(x.data, p, s.n * sizeof(double))
-        memcpy(result.memory.data, p, s.n * sizeof(double))
-        norm(&s, p, size)
-        core.kernels[<int>Kind.FARTHEST_ROW](&shape, &s, p, p, d, length, work)
+                residual = project_on(core, &shape, <double *>start.data, <double *>x.data, size, memory.data)
     finally:
         release(&memory)
-    residual = residual_at(&shape, length[0], size[0])  # x lies in the box, whose allowance is no larger
     if not residual <= limits.atol + limits.rtol * size[0] < INFINITY:
         return None
-    result.x, result.n, result.residual, result.code, result.projections = x, s.n, residual, CONVERGED, len(sets)
+    memcpy(result.memory.data, x.data, rows.n * sizeof(double))
+    result.x, result.n, result.residual, result.code, result.projections = x, rows.n, residual, CONVERGED, len(sets)
     result.state, result._explain = {"x0": start}, (explain_linear, sets, start, x)
     return result
+
+
+cdef struct Entries:  # an array with a row for each problem; its steps count doubles, and may be 0
+    double *data
+    Py_ssize_t step, inner
+
+
+cdef Entries entries_of(cnp.ndarray array, Py_ssize_t total, Py_ssize_t width, bint is_dense) except *:
+    is_float = cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE and cnp.PyArray_ISBEHAVED_RO(array)
+    if not (is_float and array.ndim == 2 and array.shape[0] == total and array.shape[1] == width):
+        raise ValueError(f"an array of float64 with shape ({total}, {width}) is needed")
+    if is_dense and width > 1 and array.strides[1] != 8:
+        raise ValueError("the entries of a row must lie side by side")
+    return Entries(<double *>array.data, array.strides[0] // 8, array.strides[1] // 8)
+
+
+def onto_polyhedra(UnitRows rows not None, matrices, tuple data, points, x, residuals, double budget, double atol,
+                   double rtol):
+    """onto_polyhedra(rows, matrices, data, points, x, residuals, budget, atol, rtol)\n--\n
+    `_directly` of _solve/direct.py for many problems, as far as its first residual. That is NaN where it fails.
+
+    Each array has a flat row for each problem. ``data`` is the bounds on the rows, those on the entries, and the gain.
+    Any ``matrices`` overwrite that of ``rows``, which otherwise serves all.
+    """
+    rows = rows.without_bounds()
+    cdef Py_ssize_t total = len(points), m = rows.m, n = rows.n, width = padded(rows.n)
+    cdef Entries lower = entries_of(data[0], total, m, False), upper = entries_of(data[1], total, m, False)
+    cdef Entries low = entries_of(data[2], total, n, False), high = entries_of(data[3], total, n, False)
+    cdef Entries gain = entries_of(data[4], total, 1, False), found = entries_of(residuals, total, 1, False)
+    cdef Entries starts = entries_of(points, total, n, True), ends = entries_of(x, total, n, True)
+    cdef Entries matrix = Entries(NULL, 0, 0)
+    if matrices is not None and not rows.is_sparse:
+        matrix = entries_of(matrices, total, m * n, True)
+    cdef const Core *core = single_core()
+    cdef Buffer memory = Buffer(NULL, NULL, NULL)
+    cdef Projector shape, box
+    cdef double size[W]
+    cdef bint has_rows = False, has_room = False
+    reserve(&memory, 4 * width + rows.work, True)
+    box.arg[0].array, box.arg[1].array = memory.data, memory.data + width
+    try:
+        with nogil:
+            for i in range(total):
+                if matrix.data != NULL:
+                    rows.take_dense(matrix.data + i * matrix.step)
+                if i == 0 or matrix.data != NULL or lower.step or upper.step:
+                    below, above = lower.data + i * lower.step, upper.data + i * upper.step
+                    has_rows = rows.divide_bounds(below, lower.inner, above, upper.inner) < 0
+                if i == 0 or low.step or high.step:
+                    has_room = True
+                    for j in range(n):
+                        memory.data[j] = low.data[i * low.step + j * low.inner]
+                        memory.data[width + j] = high.data[i * high.step + j * high.inner]
+                        has_room &= memory.data[j] <= memory.data[width + j]
+                    rows.describe(&shape, &box, NULL)
+                    shape.arg[9].value = min(budget, rows.budget)
+                found.data[i * found.step] = NAN
+                if has_rows and has_room:
+                    residual = gain.data[i * gain.step] * project_on(
+                        core, &shape, starts.data + i * starts.step, ends.data + i * ends.step, size,
+                        memory.data + 2 * width
+                    )
+                    if residual <= atol + rtol * size[0] < INFINITY:
+                        found.data[i * found.step] = residual
+    finally:
+        release(&memory)
 
 
 @cython.binding(True)

@@ -11,6 +11,7 @@ from crmfast._polyhedra.merge import groups_of, merged_kernel
 from crmfast._polyhedra.polyhedron import Polyhedron
 from crmfast._polyhedra.projection import project_with_duals
 from crmfast._runtime.history import State
+from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Method, Plan, Set, kernels_of
 from crmfast._runtime.result import STATE_VERSION, Result
 from crmfast._solve.plan import Posed, plan
@@ -36,25 +37,20 @@ class Dykstra(Method):
         return _Sweep(_convex(sets), layout)
 
 
-_DYKSTRA = Dykstra()
+DYKSTRA = Dykstra()
 
 
 class _Sweep(Plan):
     """Dykstra's algorithm on the sets' exact projections. Each of ``groups`` is one set, or linear ones merged."""
 
     def __init__(self, sets: Sequence[Set], layout: Layout, merging: bool = True) -> None:
-        for i, kernel in enumerate(kernels_of(sets, layout)):
-            if kernel.inexact:
-                raise ValueError(
-                    f"sets[{i}] has only an approximate projection, as a Sublevel has, and a nearest point needs exact "
-                    "ones; use solve to find any common point"
-                )
+        require_exact(kernels_of(sets, layout))
         members = members_of(sets)
         self.groups = groups_of(members) if merging else [[i] for i in range(len(members))]
         self.is_merged = len(self.groups) < len(members)
         self.shadow_of = [g for _, g in sorted((i, g) for g, group in enumerate(self.groups) for i in group)]
         kernels = [merged_kernel([members[i] for i in group], layout) for group in self.groups]
-        super().__init__(layout, kernels * 2 if len(kernels) == 1 else kernels, _DYKSTRA)
+        super().__init__(layout, kernels * 2 if len(kernels) == 1 else kernels, DYKSTRA)
 
 
 def _may_be_convex(entry: Set) -> bool:
@@ -72,6 +68,15 @@ def _convex(sets: Sequence[Set]) -> Sequence[Set]:
     return sets
 
 
+def require_exact(kernels: Sequence[Kernel]) -> None:
+    for i, kernel in enumerate(kernels):
+        if kernel.inexact:
+            raise ValueError(
+                f"sets[{i}] has only an approximate projection, as a Sublevel has, and a nearest point needs exact "
+                "ones; use solve to find any common point"
+            )
+
+
 def _resumed(earlier: Result, members: int, options: dict[str, Any]) -> Result | Array:
     """What the run goes on from. Without a memory that fits, that is the point which the run began with."""
     state: Any = earlier._state
@@ -83,7 +88,7 @@ def _resumed(earlier: Result, members: int, options: dict[str, Any]) -> Result |
     # The sets may be others by now, so the earlier answer may be kept as the best but must not end the run.
     x = np.full_like(x0, np.nan) if earlier.residual <= atol + rtol * _norm(earlier.x) else earlier.x
     fields = earlier.residual, earlier.status, earlier.iterations, earlier.projections, earlier.iterate
-    return Result(x, *fields, None, {**state, "method": _DYKSTRA})
+    return Result(x, *fields, None, {**state, "method": DYKSTRA})
 
 
 def _norm(point: Array) -> float:
@@ -119,7 +124,10 @@ def find_nearest(solve: Solve, parts: Sequence[Set], x0: ArrayLike | Result, opt
     if (earlier := x0 if type(x0) is Result else None) is not None and "x0" not in (earlier._state or {}):
         raise ValueError("x0 is a result of solve, which nearest cannot continue; give a point, such as its x")
     point = checks.frozen("x0", x0 if earlier is None else (earlier._state or {})["x0"])
-    sweep = cast(_Sweep, plan(parts, Layout.of(point), _DYKSTRA))
+    if earlier is not None and (limits := (earlier._state or {}).get("limits")):  # a batch's row, which has no memory
+        again = {"atol": limits[0], "rtol": limits[1], "max_iter": earlier.iterations, "threads": options["threads"]}
+        earlier = find_nearest(solve, parts, point, again) if earlier.iterations and not earlier.converged else None
+    sweep = cast(_Sweep, plan(parts, Layout.of(point), DYKSTRA))
     found = _run(solve, Posed(sweep, parts, point), earlier or point, options)
     if found.status == "nonfinite":
         for entry in members_of(parts):

@@ -93,10 +93,12 @@ cdef inline int evaluate(Run *run) except -1 nogil:
     cdef const Space *s = &run.space
     cdef const vec *x0 = run.saved if run.progress.iterations[0] else run.x
     cdef double size[W]
-    cdef const vec *moves = saved(run, MOVES)
+    cdef vec *moves = saved(run, MOVES)
     cdef double square = 0.0
     copy(s, x0, run.q)
     for b in range(run.problem.count - 1):
+        if not run.progress.iterations[0]:  # in a batch they are those of the row before
+            clear(s, moves + b * block_size(s))
         add(s, run.q, 1.0, moves + b * block_size(s), run.q)
     for i in range(run.problem.count):
         if i:

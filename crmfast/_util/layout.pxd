@@ -11,7 +11,7 @@ cdef class Layout:
     cdef int write(self, name, cnp.ndarray array, bint broadcast, double *out) except -1
 
 cdef Layout layout_of(cnp.ndarray point)
-cdef double largest_of(const double *x, Py_ssize_t n) noexcept
+cdef double largest_of(const double *x, Py_ssize_t n) noexcept nogil
 cdef double norm_of(const double *x, Py_ssize_t n) except? -1
 
 

@@ -28,7 +28,7 @@ class Misfit(ValueError):
     """A set does not take points of this layout. The text completes "x does not fit the set: ..."."""
 
 
-cdef double largest_of(const double *x, Py_ssize_t n) noexcept:
+cdef double largest_of(const double *x, Py_ssize_t n) noexcept nogil:
     """The largest modulus, or NaN if there is one."""
     cdef double top = 0.0, total = 0.0
     for i in range(n):

@@ -1,6 +1,6 @@
 from typing import Any, Final, final
 
-from typing_extensions import disjoint_base
+from typing_extensions import Self, disjoint_base
 
 from crmfast._runtime.objects import Set
 from crmfast._util.types import Array, ArrayLike
@@ -46,5 +46,6 @@ class Inequalities(Set):
     lower: Array
     upper: Array
     def __init__(self, matrix: Any, lower: ArrayLike | Batched = ..., upper: ArrayLike | Batched = ...) -> None: ...
+    def replace(self, **arguments: Any) -> Self: ...
     @property
     def _unit_rows(self) -> UnitRows: ...

@@ -6,7 +6,7 @@ A subclass, on its family's page, names its kernel's ``_kernel_kind`` and ``_twi
 cimport cython
 cimport numpy as cnp
 from cpython.bytes cimport PyBytes_AS_STRING
-from cpython.object cimport Py_TYPE
+from cpython.object cimport Py_TYPE, PyTypeObject
 from libc.math cimport INFINITY, NAN, fabs, frexp, ldexp, sqrt
 from libc.string cimport memcpy, memset
 
@@ -146,7 +146,7 @@ cdef class Round(Pair):
         return kernel
 
 
-cdef double pairwise_square(const double *x, Py_ssize_t n) noexcept:
+cdef double pairwise_square(const double *x, Py_ssize_t n) noexcept nogil:
     """(x * x).sum(), in NumPy's order."""
     cdef Py_ssize_t eights = n - n % 8, half = n // 16 * 8
     cdef double r[8]
@@ -164,7 +164,7 @@ cdef double pairwise_square(const double *x, Py_ssize_t n) noexcept:
     return total
 
 
-cdef int level_out(double *row, Py_ssize_t n) noexcept:
+cdef int level_out(double *row, Py_ssize_t n) noexcept nogil:
     """Divide a row by 2 to the exponent of its largest entry, and return that."""
     cdef int exponent
     frexp(largest_of(row, n), &exponent)
@@ -174,7 +174,12 @@ cdef int level_out(double *row, Py_ssize_t n) noexcept:
     return exponent
 
 
-cdef inline double normalise(const double *row, cnp.npy_intp n, double *out, int *exponent) except -1:
+cdef double numpy_square(double *row, cnp.npy_intp n) except -1 with gil:
+    view = cnp.PyArray_SimpleNewFromData(1, &n, cnp.NPY_DOUBLE, row)
+    return (view * view).sum()
+
+
+cdef inline double normalise(const double *row, cnp.npy_intp n, double *out, int *exponent) except -1 nogil:
     """`unit_rows` of _util/linear.py, to the bit, for one row. Its norm is the result times 2 to the exponent."""
     cdef double square = pairwise_square(row, n) if n <= 8192 else 0.0
     exponent[0] = 0
@@ -185,15 +190,14 @@ cdef inline double normalise(const double *row, cnp.npy_intp n, double *out, int
         if n <= 8192:
             square = pairwise_square(row, n)
         else:  # beyond its buffer, NumPy's order depends on its version
-            view = cnp.PyArray_SimpleNewFromData(1, &n, cnp.NPY_DOUBLE, out)
-            square = (view * view).sum()
+            square = numpy_square(out, n)
     cdef double size = sqrt(square), divisor = size or 1.0
     for i in range(n):
         out[i] = row[i] / divisor
     return size
 
 
-cdef inline double divided(double level, double size, int exponent) noexcept:
+cdef inline double divided(double level, double size, int exponent) noexcept nogil:
     return ldexp(level / size, -exponent) if exponent else level / size
 
 
@@ -336,52 +340,70 @@ cdef class UnitRows:
             self.m, self.n = matrix.shape
         else:
             self.m, self.n = cnp.PyArray_DIM(matrix, 0), cnp.PyArray_DIM(matrix, 1)
-        cdef cnp.npy_intp size = 7 + self.m * (3 if self.is_sparse else 2 + padded(self.n))
-        self.store = cnp.PyArray_EMPTY(1, &size, cnp.NPY_DOUBLE, 0)
+        cdef cnp.npy_intp size = 7 + self.m * (5 if self.is_sparse else 4 + padded(self.n))
+        self.store = self.ends = cnp.PyArray_EMPTY(1, &size, cnp.NPY_DOUBLE, 0)
         self.rows = <double *>((<size_t>self.store.data + 63) & ~<size_t>63)
-        self.lower = self.rows + (size - 7 - 2 * self.m)
-        self.upper, self.is_affine = self.lower + self.m, True
-        for i in range(self.m):
-            self.lower[i] = (<double *>lower.data)[i if lower.ndim else 0]
-            self.upper[i] = (<double *>upper.data)[i if upper.ndim else 0]
+        self.sizes = self.rows + (size - 7 - 4 * self.m)
+        self.exponents, self.lower, self.upper = self.sizes + self.m, self.sizes + 2 * self.m, self.sizes + 3 * self.m
         if self.is_sparse:
             self.take_sparse(matrix)
         else:
             self.take_dense(<double *>cnp.PyArray_DATA(matrix))
-        for i in range(self.m):
-            below, above = self.lower[i], self.upper[i]
-            if below == INFINITY or above == -INFINITY:
-                raise ValueError(
-                    "lower or upper is too large for its row of matrix: it lies beyond the range of float64"
-                )
-            self.is_affine &= below == above or (below == -INFINITY and above == INFINITY)
         self.work = 6 * padded(self.n) + 4 * padded(min(self.m, self.n) + 4) + 7 * padded(self.m + 4)
         effort = 1e4 if self.is_sparse else 2e3 + 50.0 * min(self.m, self.n)
         self.budget = 1e8 + 1e4 * self.n + effort * self.entries
-        return 0
+        return self.take_bounds(lower, upper)
 
-    cdef int divide_bounds(self, Py_ssize_t i, double size, int exponent) except -1:
-        if size:
-            self.lower[i] = divided(self.lower[i], size, exponent)
-            self.upper[i] = divided(self.upper[i], size, exponent)
-        elif self.lower[i] > 0.0 or self.upper[i] < 0.0:
-            raise ValueError(
-                f"row {i} of matrix is all zeros, and its bounds ({self.lower[i]} to {self.upper[i]}) exclude 0, "
-                "so the polyhedron is empty"
-            )
-        else:
-            self.lower[i], self.upper[i] = -INFINITY, INFINITY
-        return 0
+    cdef UnitRows without_bounds(self):
+        """The same rows, which it shares, with room for other bounds."""
+        cdef UnitRows other = UnitRows.__new__(UnitRows)
+        cdef cnp.npy_intp size = 2 * self.m
+        other.m, other.n, other.entries, other.work = self.m, self.n, self.entries, self.work
+        other.budget, other.condition, other.is_sparse = self.budget, self.condition, self.is_sparse
+        other.values, other.columns, other.starts, other.store = self.values, self.columns, self.starts, self.store
+        other.rows, other.sizes, other.exponents = self.rows, self.sizes, self.exponents
+        other.ends = cnp.PyArray_EMPTY(1, &size, cnp.NPY_DOUBLE, 0)
+        other.lower, other.upper = <double *>other.ends.data, <double *>other.ends.data + self.m
+        return other
 
-    cdef int take_dense(self, const double *matrix) except -1:
+    cdef int take_bounds(self, cnp.ndarray lower, cnp.ndarray upper) except -1:
+        cdef Py_ssize_t i = self.divide_bounds(<double *>lower.data, lower.ndim, <double *>upper.data, upper.ndim)
+        if i < 0:
+            return 0
+        if self.sizes[i]:
+            raise ValueError("lower or upper is too large for its row of matrix: it lies beyond the range of float64")
+        raise ValueError(
+            f"row {i} of matrix is all zeros, and its bounds ({self.lower[i]} to {self.upper[i]}) exclude 0, "
+            "so the polyhedron is empty"
+        )
+
+    cdef Py_ssize_t divide_bounds(self, const double *lower, Py_ssize_t lower_step, const double *upper,
+                                  Py_ssize_t upper_step) noexcept nogil:
+        """Return the first row whose bounds cannot be met, or -1."""
+        cdef bint is_affine = True
+        for i in range(self.m):
+            below, above, size = lower[i * lower_step], upper[i * upper_step], self.sizes[i]
+            if size:
+                below = below if below == -INFINITY else divided(below, size, <int>self.exponents[i])
+                above = above if above == INFINITY else divided(above, size, <int>self.exponents[i])
+            elif below <= 0.0 <= above:
+                below, above = -INFINITY, INFINITY
+            self.lower[i], self.upper[i] = below, above
+            if below == INFINITY or above == -INFINITY or not (size or below <= 0.0 <= above):
+                return i
+            is_affine &= below == above or (below == -INFINITY and above == INFINITY)
+        self.is_affine = is_affine
+        return -1
+
+    cdef int take_dense(self, const double *matrix) except -1 nogil:
         cdef Py_ssize_t n = self.n, width = padded(n)
         cdef int exponent
         self.entries = self.m * n
         for i in range(self.m):
             for j in range(8):
                 self.rows[(i + 1) * width - 8 + j] = 0.0
-            size = normalise(matrix + i * n, n, self.rows + i * width, &exponent)
-            self.divide_bounds(i, size, exponent)
+            self.sizes[i] = normalise(matrix + i * n, n, self.rows + i * width, &exponent)
+            self.exponents[i] = exponent
         return 0
 
     cdef int take_sparse(self, matrix) except -1:
@@ -399,11 +421,11 @@ cdef class UnitRows:
                 exponent = level_out(<double *>self.values.data + starts[i], count)
                 square = sparse_square(<double *>self.values.data + starts[i], count)
             self.rows[i], longest = 1.0 / sqrt(square or 1.0), max(longest, count)
-            self.divide_bounds(i, sqrt(square), exponent)
+            self.sizes[i], self.exponents[i] = sqrt(square), exponent
         self.entries, self.condition = starts[self.m], matrices.summing_error_of(longest)
         return 0
 
-    cdef void describe(self, Projector *shape, const Projector *box, void *rescue) noexcept:
+    cdef void describe(self, Projector *shape, const Projector *box, void *rescue) noexcept nogil:
         """Do what `projection_kernel` of _polyhedra/projection.py does, with the bounds of a box or of NULL."""
         memset(shape, 0, sizeof(Projector))
         shape.kind, shape.n, shape.work, shape.condition = Kind.POLYHEDRON, self.n, self.work, self.condition
@@ -414,13 +436,14 @@ cdef class UnitRows:
                 shape.arg[7], shape.arg[8] = box.arg[0], box.arg[1]
                 break
         if self.is_sparse:
-            shape.arg[0].pointer, shape.arg[4].pointer = self.values.data, self.columns.data
-            shape.arg[5].pointer, shape.arg[6].array = self.starts.data, self.rows
+            shape.arg[0].pointer, shape.arg[4].pointer = cnp.PyArray_DATA(self.values), cnp.PyArray_DATA(self.columns)
+            shape.arg[5].pointer, shape.arg[6].array = cnp.PyArray_DATA(self.starts), self.rows
 
     def arrays(self):
         """arrays($self)\n--\n\nThe padded dense rows or the scales of the sparse ones, and both bounds."""
-        first, middle = self.rows - <double *>self.store.data, self.lower - <double *>self.store.data
-        return self.store[first:middle], self.store[middle:middle + self.m], self.store[middle + self.m:][:self.m]
+        first, middle = self.rows - <double *>self.store.data, self.sizes - <double *>self.store.data
+        ends = self.ends[self.lower - <double *>self.ends.data:]
+        return self.store[first:middle], ends[:self.m], ends[self.m:2 * self.m]
 
 
 cdef class Inequalities(Set):
@@ -443,17 +466,42 @@ cdef class Inequalities(Set):
         check_height("upper", upper, matrix, m)
         cdef UnitRows unit = UnitRows.__new__(UnitRows)
         unit.take(matrix, lower, upper)
+        self.settle(matrix, lower, upper, unit)
+
+    cdef int settle(self, matrix, lower, upper, UnitRows unit) except -1:
         if unit.is_affine is not self.is_affine:
             self.is_affine = unit.is_affine
         refuse_again(self)
         self.arguments = {"matrix": matrix, "lower": lower, "upper": upper}
         self.matrix, self.lower, self.upper, self.unit = matrix, lower, upper, unit
+        return 0
+
+    def replace(self, **arguments):
+        """replace($self, **arguments)\n--\n\nA new set with these arguments changed. New bounds share the rows."""
+        lower, upper = arguments.get("lower", self.lower), arguments.get("upper", self.upper)
+        cdef Py_ssize_t changes = ("lower" in arguments) + ("upper" in arguments)
+        init = class_attribute(Py_TYPE(self), "__init__")
+        cdef bint is_ours = init == class_attribute(<PyTypeObject *>Inequalities, "__init__")
+        if not (is_ours and changes == len(arguments) and self.unit is not None and is_bare(lower) and is_bare(upper)):
+            return Set.replace(self, **arguments)
+        lower, upper, _ = bounds(lower, upper)
+        check_height("lower", lower, self.matrix, self.unit.m)
+        check_height("upper", upper, self.matrix, self.unit.m)
+        cdef Inequalities made = Inequalities.__new__(type(self))
+        cdef UnitRows unit = self.unit.without_bounds()
+        unit.take_bounds(lower, upper)
+        made.settle(self.matrix, lower, upper, unit)
+        return made
 
     @property
     def _unit_rows(self):
         if self.unit is None:  # a subclass that was unpickled
             self.unit = UnitRows(self.matrix, self.lower, self.upper)
         return self.unit
+
+
+cdef inline bint is_bare(bound) noexcept:
+    return isinstance(bound, (cnp.ndarray, float, int, list, tuple))
 
 
 cdef int check_height(name, cnp.ndarray bound, matrix, Py_ssize_t m) except -1:
