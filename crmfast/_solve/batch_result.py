@@ -172,12 +172,12 @@ class BatchResult:
         return row
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = self._state
+        state, proofs = self._state, self._proofs
         if state and "sets" in state:
             from crmfast._solve.nearest_batch import fit_to_pickle
 
-            state = fit_to_pickle(state)
-        return BatchResult, (*self._fields, state, self._proofs)
+            state, proofs = fit_to_pickle(self, state)
+        return BatchResult, (*self._fields, state, proofs)
 
     def __repr__(self) -> str:
         codes = np.where(self._codes < len(STATUSES), self._codes, CODES["max_iter"])

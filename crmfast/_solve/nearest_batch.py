@@ -10,7 +10,7 @@ import contextlib
 import math
 import pickle
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from crmfast._runtime.objects import Set, kernels_of
 from crmfast._runtime.result import CODES, Result
 from crmfast._solve.batch import Collector, read_starts
 from crmfast._solve.batch_job import THREAD_WORK, Job, Piece, Report, hand_over, layout_of
-from crmfast._solve.batch_result import BatchResult, blank_batch, blank_proofs
+from crmfast._solve.batch_result import BatchResult, Proofs, blank_batch, blank_proofs
 from crmfast._solve.batch_threads import BatchThreads
 from crmfast._solve.direct import is_direct, is_for_newton, nearest_by
 from crmfast._solve.linear_batch import LinearRows, LinearWorker
@@ -30,6 +30,7 @@ from crmfast._util import checks
 from crmfast._util.extras import progress_bar
 from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.types import Array, ArrayLike
+from crmfast.sets._batched import rows_of, take
 from crmfast.sets._custom import Custom
 from crmfast.sets._nesting import Composite, members_of, opened
 from crmfast.sets._reading import read_parts
@@ -40,8 +41,9 @@ if TYPE_CHECKING:
 FINAL = [CODES["converged"], CODES["max_iter"]]  # the endings of a compiled loop to which `nearest` would add nothing
 
 
-def _of_row(sets: Sequence[Set], i: int) -> list[Set]:
-    return list(sets)
+def _of_row(sets: Sequence[Set], index: Any) -> list[Set]:
+    taken: dict[int, Any] = {}
+    return [take(entry, index, taken) for entry in sets]
 
 
 def _alone(sets: Sequence[Set], point: Array, limits: Sequence[Any]) -> Result:
@@ -67,19 +69,38 @@ def explain_row(sets: Sequence[Set], i: int, point: Array, limits: Sequence[Any]
     return again._evidence if again.converged else None
 
 
-def fit_to_pickle(state: dict[str, Any]) -> dict[str, Any]:
-    """Without its sets, if they hold code of the caller's that does not pickle."""
-    entries = opened(state["sets"], Composite)
+def fit_to_pickle(batch: BatchResult, state: dict[str, Any]) -> tuple[dict[str, Any], Proofs | None]:
+    """Its state and proofs. It has only its own rows of the sets, or if those do not pickle, the rows' evidence."""
+    sets, rows = state["sets"], state["rows"]
     try:
-        pickle.dumps([entry for entry in entries if isinstance(entry, Custom) or type(entry).__module__ != "crmfast"])
+        pickle.dumps([e for e in opened(sets, Composite) if isinstance(e, Custom) or type(e).__module__ != "crmfast"])
     except Exception:
-        return {"starts": state["starts"], "limits": state["limits"]}
-    return state
+        evidence = np.fromiter((row._evidence for row in batch), object, len(batch))
+        return {"starts": state["starts"], "limits": state["limits"]}, (batch.clearance, evidence)
+    if not (isinstance(rows, range) and rows == range(rows_of(sets) or 0)):
+        sets = tuple(_of_row(sets, np.asarray(rows, np.intp)))
+    return {**state, "sets": sets, "rows": range(len(rows))}, batch._proofs
+
+
+class _Piece(NamedTuple):
+    starts: Array
+    earlier: BatchResult | None
+    sets: list[Set]
+
+
+class _Collector(Collector):
+    sets: list[Set]
+
+    def pieces(self, most: int, by_projections: bool) -> Any:
+        for index, piece in super().pieces(most, by_projections):
+            yield index, _Piece(piece.starts, piece.earlier, _of_row(self.sets, index))
 
 
 class NearestJob(Job):
     def run(self, piece: Piece, report: Report | None = None) -> BatchResult:
         """A row that goes on is run again from its point."""
+        if isinstance(part := cast(Any, piece), _Piece):
+            return NearestJob(part.sets, DYKSTRA, self.limits, self.threads).run(Piece(*part[:2]), report)
         points, earlier, limits = checks.numbers("points", piece.starts), piece.earlier, self.limits
         if earlier is not None:
             limits = *limits[:2], limits[2] + int(earlier.iterations[0]), limits[3] + int(earlier.projections[0])
@@ -114,11 +135,12 @@ class NearestJob(Job):
     def _run_compiled(self, limits: Any, batch: BatchResult, points: Array, look_up: Callable[[], None]) -> None:
         rows, layout, members = len(points), layout_of(points), members_of(first := _of_row(self.sets, 0))
         if is_direct(members):
-            problems = LinearRows(members, layout, limits[2])
+            if not (problems := LinearRows(members_of(self.sets), members, layout, limits[2])).is_compiled():
+                return
             threads = self.threads or max(min(isa.cores(), int(rows * problems.cost / THREAD_WORK)), 1)
             workers: Any = [LinearWorker(problems, limits, points, batch) for _ in range(min(threads, rows, 256))]
             BatchThreads(rows, len(workers)).run(workers, look_up)
-        elif not is_for_newton(first, layout.shape):
+        elif not is_for_newton(first, layout.shape) and rows_of(self.sets) is None:
             self._run_loop(plan(self.sets, layout, DYKSTRA, "points", rows), limits, batch, points, look_up)
 
 
@@ -161,9 +183,14 @@ def nearest_batch(
         threads = checks.integer("threads", threads, least=1)
     elif executor is not None:
         threads = 1
-    require_exact(kernels_of(_convex(_of_row(listed, 0)), layout_of(starts), "points", len(starts)))
+    if (count := rows_of(listed)) not in (None, len(starts)):
+        raise ValueError(f"points has {len(starts)} rows, but the Batched arguments of sets have {count}")
+    _convex(listed)
+    if count != 0:
+        require_exact(kernels_of(_of_row(listed, 0), layout_of(starts), "points", len(starts)))
     job = NearestJob(listed, DYKSTRA, (*limits, checks.budget(max_projections)[0]), threads)
-    collector = Collector(DYKSTRA, starts, earlier)
+    collector = _Collector(DYKSTRA, starts, earlier)
+    collector.sets = listed
     collector.batch._state = {"starts": starts, "limits": limits, "sets": tuple(listed), "rows": range(len(starts))}
     has_bar = checks.flag("progress", progress)
     with progress_bar(collector.count, "point") if has_bar else contextlib.nullcontext() as bar:

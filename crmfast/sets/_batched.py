@@ -198,7 +198,8 @@ def define(entry: Set, verbatim: Collection[str] = (), /, **arguments: Any) -> N
         elif name in first and name not in verbatim:
             arguments[name] = first[name]
         elif name in cls._batchable and isinstance(value, (np.ndarray, list, tuple, int, float)):
-            arguments[name] = _held(checks.numbers(name, value).copy()).array
+            arguments[name] = checks.numbers(name, value).copy()
+            arguments[name].flags.writeable = False
     if _screen(cls, arguments, count):
         entry.is_convex = entry.is_affine = True
     for name in marked:
