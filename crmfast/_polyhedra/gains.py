@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from crmfast._runtime.objects import Set
-from crmfast._runtime.replacing import factors
+from crmfast._runtime.replacing import kept
 from crmfast._util import echelon, linear, matrices
 from crmfast._util.layout import Layout
 from crmfast._util.sums import EPSILON
@@ -53,4 +53,4 @@ def gain_of(entry: Set, layout: Layout) -> float:
         matrix = entry._flat_data(layout)[0]
         return float(gains_of_equations((matrix.toarray() if matrices.is_sparse(matrix) else matrix)[None])[0])
 
-    return factors(entry, ("gain", layout.is_complex), find)
+    return kept(entry, ("gain", layout.is_complex), find)

@@ -8,12 +8,18 @@ from crmfast._runtime.objects import Set
 T = TypeVar("T")
 
 
-def factors(entry: Set, key: Hashable, make: Callable[[], T]) -> T:
+def kept(entry: Set, key: Hashable, make: Callable[[], T]) -> T:
     """Something that follows from the argument ``entry._factored`` alone. It is made once for all that share that."""
-    kept: dict[Hashable, T] = entry._derived_data.setdefault("factors", {})
-    if key not in kept:
-        kept[key] = make()
-    return kept[key]
+    factors: dict[Hashable, T] = entry._derived_data.setdefault("factors", {})
+    if key not in factors:
+        factors[key] = make()
+    return factors[key]
+
+
+def hand_down(old: Set, made: Set, arguments: dict[str, Any]) -> None:
+    """Before a constructor runs with these arguments: share what is `kept`, if it still holds."""
+    if (name := getattr(old, "_factored", None)) and arguments[name] is getattr(old, name):
+        made._derived_data["factors"] = old._derived_data.setdefault("factors", {})
 
 
 def replaced(old: Any, changes: dict[str, Any]) -> Any:
@@ -28,10 +34,9 @@ def replaced(old: Any, changes: dict[str, Any]) -> Any:
         if changed not in old._arguments:
             known = f"its arguments are {', '.join(old._arguments)}" if old._arguments else "it has none"
             raise TypeError(f"{name} has no argument {changed!r}; {known}")
-    made = old.__new__(cls)
-    if (factored := getattr(old, "_factored", None)) and factored not in changes:
-        made._derived_data["factors"] = old._derived_data.setdefault("factors", {})
-    made.__init__(**{**old._arguments, **changes})
+    made, arguments = old.__new__(cls), {**old._arguments, **changes}
+    hand_down(old, made, arguments)
+    made.__init__(**arguments)
     if (masked := getattr(old, "_masked", None)) and masked[0] in changes and masked[1] not in changes:
         _check_uncovered(old, made, *masked)
     return made

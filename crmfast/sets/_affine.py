@@ -9,6 +9,7 @@ import numpy as np
 from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Borrowed, Kernel
 from crmfast._runtime.objects import Set, public
+from crmfast._runtime.replacing import kept
 from crmfast._util import checks, echelon, linear, matrices, set_ups
 from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.sums import EPSILON, deliver, in_turn, norm, norms, total
@@ -72,19 +73,37 @@ def _is_plain(matrix: Array, factors: linear.Factors) -> bool:
     return rank in (0, min(matrix.shape)) or not echelon.hides_rank(matrix, rank)
 
 
-def _equations_kernel(layout: Layout, matrix: Array, rhs: Array) -> Kernel:
-    if (basis := orthonormalise(matrix, rhs)) is not None:
-        if (along := basis.complement()) is not None:
-            return _kernel_of(layout, along, True, basis.levels @ basis.rows, basis.condition)
-        size = safe_norm(basis.levels)
-        return _rows_kernel(layout, Borrowed(basis.padded), len(matrix), False, basis.levels, basis.condition, size)
+def _by_singular_values(matrix: Array, unit: Array) -> tuple[linear.Factors, float | None]:
+    """The factors of the unit rows, and a kernel's ``condition`` if they will do."""
+    factors = linear.factor(unit)
+    return factors, factors.blur(unit) if _is_plain(matrix, factors) else None
+
+
+def _span(rows: Array) -> tuple[Array, bool, float]:
+    """Orthonormal rows, whether they lie along the span of these or else across it, and a kernel's ``condition``."""
+    if (basis := orthonormalise(rows)) is not None:
+        return basis.rows if basis.complement is None else basis.complement, basis.complement is None, basis.condition
+    factors, blur = _by_singular_values(rows, linear.unit_rows(rows)[0])
+    if blur is not None:
+        return factors.fewer_rows, factors.complement is None, blur
+    form = echelon.reduce(rows, np.zeros(len(rows)), "basis", factors)
+    return form.rows, form.across, form.condition()
+
+
+def _equations_kernel(shape: Set, layout: Layout, matrix: Array, rhs: Array) -> Kernel:
+    basis = kept(shape, ("basis", layout.is_complex), lambda: orthonormalise(matrix))
+    if basis is not None and (levels := basis.levels(matrix, rhs)) is not None:
+        if basis.complement is not None:
+            return _kernel_of(layout, basis.complement, True, levels @ basis.rows, basis.condition)
+        size = safe_norm(levels)
+        return _rows_kernel(layout, Borrowed(basis.padded), len(matrix), False, levels, basis.condition, size)
     rows, levels = linear.unit_rows(matrix, rhs)
     linear.check_levels(levels)
-    factors = linear.factor(rows)
+    factors, blur = kept(shape, ("singular values", layout.is_complex), lambda: _by_singular_values(matrix, rows))
     is_redundant = len(factors.values) < len(rows)
     if is_redundant and rhs[~matrix.any(axis=1)].any():
         raise linear.contradiction()
-    if _is_plain(matrix, factors):
+    if blur is not None:
         point = levels @ factors.left / factors.values @ factors.basis
         missed = linear.unmet(rows, levels, point)
         # With 0 on its right, all terms of an equation may be 0 but for rounding. Then only the norm can judge it.
@@ -93,7 +112,7 @@ def _equations_kernel(layout: Layout, matrix: Array, rhs: Array) -> Kernel:
             or safe_norm(rows[missed] @ point) > linear.ROUNDING * safe_norm(point)
             or (is_redundant and echelon.has_mixed_units(matrix))
         ):
-            return _kernel_of(layout, factors.fewer_rows, factors.complement is not None, point, factors.blur(rows))
+            return _kernel_of(layout, factors.fewer_rows, factors.complement is not None, point, blur)
     return _form_kernel(layout, echelon.reduce(matrix, rhs, "matrix", factors))
 
 
@@ -154,6 +173,7 @@ class Subspace(_Factorised):
     basis: Array
     point: Array | None
     is_convex = is_affine = True
+    _factored = "basis"
     _batchable: ClassVar = {"basis": finite, "point": finite}
 
     def __init__(self, basis: ArrayLike | Batched, point: ArrayLike | Batched | None = None) -> None:
@@ -179,14 +199,7 @@ class Subspace(_Factorised):
             raise Misfit(f"the rows of its basis have shape {self.basis.shape[1:]}{hint}")
         layout.fit("basis", self.basis[0])
         rows, point = self._flat_data(layout)
-        if (basis := orthonormalise(rows, np.zeros(len(rows)))) is not None:
-            across = basis.complement()
-            rows, along, condition = basis.rows if across is None else across, across is None, basis.condition
-        elif _is_plain(rows, factors := linear.factor(unit := linear.unit_rows(rows)[0])):
-            rows, along, condition = factors.fewer_rows, factors.complement is None, factors.blur(unit)
-        else:
-            form = echelon.reduce(rows, np.zeros(len(rows)), "basis", factors)
-            rows, along, condition = form.rows, form.across, form.condition()
+        rows, along, condition = kept(self, ("span", layout.is_complex), partial(_span, rows))
         products = rows @ point
         far = safe_norm(products if along else point - products @ rows)
         return _kernel_of(layout, rows, along, point, condition, far)
@@ -218,6 +231,7 @@ class Affine(_Factorised):
     matrix: Any
     rhs: Array
     is_convex = is_affine = True
+    _factored = "matrix"
     _batchable: ClassVar = {"matrix": finite, "rhs": finite}
 
     def __init__(self, matrix: Any, rhs: ArrayLike | Batched) -> None:
@@ -253,12 +267,12 @@ class Affine(_Factorised):
             return self._kernel(Layout((n,), layout.is_complex))
         matrix, rhs = self._flat_data(layout)
         if not matrices.is_sparse(matrix):
-            return _equations_kernel(layout, matrix, rhs)
+            return _equations_kernel(self, layout, matrix, rhs)
         from crmfast.sets._sparse_affine import interruptibly
         from crmfast.sets._sparse_equations import Equations, analyse
 
         def job() -> Kernel:
-            found = analyse(matrix, rhs)
+            found = analyse(matrix, rhs, partial(kept, self, ("sparse", layout.is_complex)))
             return found.kernel(layout) if isinstance(found, Equations) else _form_kernel(layout, found)
 
         return interruptibly(matrix.nnz, job)
@@ -279,6 +293,7 @@ class Affine(_Factorised):
             from crmfast.sets._sparse_affine import interruptibly
             from crmfast.sets._sparse_equations import analyse
 
-            return interruptibly(matrix.nnz, lambda: analyse(matrix, rhs)).distances
+            keep = partial(kept, self, ("sparse", layout.is_complex))
+            return interruptibly(matrix.nnz, lambda: analyse(matrix, rhs, keep)).distances
 
         return _measured(self, layout, points, prepare)

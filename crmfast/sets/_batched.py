@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from crmfast._runtime.objects import Set, public
+from crmfast._runtime.replacing import hand_down
 from crmfast._util import checks
 from crmfast._util.types import Array
 
@@ -236,6 +237,7 @@ def take(entry: _S, index: Any, taken: dict[int, Any] | None = None) -> _S:
             arguments[name] = tuple([take(part, index, taken) for part in value])
     made = taken[id(entry)] = type(entry).__new__(type(entry))
     vars(made).update(vars(entry))
+    hand_down(entry, made, arguments)
     if is_unchecked:
         made._define(**arguments)
     else:

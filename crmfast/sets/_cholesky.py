@@ -22,17 +22,25 @@ DEFECT = 48.0  # the roundings by which one pass may miss orthonormality
 
 
 class Basis(NamedTuple):
-    """``rows @ x == levels``. ``padded`` is their memory, and ``condition`` a kernel's."""
+    """``padded`` is the memory of ``rows``, and ``condition`` a kernel's. The ``passes`` in turn lead to those rows.
+
+    ``complement`` is the orthonormal rows that complete these, if they are fewer.
+    """
 
     rows: Array
     padded: Array
-    levels: Vector
+    passes: list[Array]
     condition: float
+    complement: Array | None
 
-    def complement(self) -> Array | None:
-        """The orthonormal rows that complete these, if they are fewer."""
-        m, n = self.rows.shape
-        return None if m <= n // 2 else np.ascontiguousarray(np.linalg.qr(self.rows.T, "complete")[0][:, m:].T)
+    def levels(self, matrix: Array, rhs: Vector) -> Vector | None:
+        """The right sides of ``rows``. None unless they are of moderate size, and the least solution meets each row."""
+        levels = rhs
+        with np.errstate(all="ignore"):
+            for inverse in self.passes:
+                levels = inverse @ levels
+            is_sound = np.abs(levels).max() < 2.0**900 and not linear.unmet(matrix, rhs, levels @ self.rows).size
+        return levels if is_sound else None
 
 
 def _inverse_factor(gram: Array) -> Array:
@@ -90,9 +98,8 @@ def _condition(gram: Array, inverse: Array) -> float:
     return min(bound, math.sqrt(_ceiling(gram) * _ceiling(whole)))
 
 
-def orthonormalise(matrix: Array, rhs: Vector) -> Basis | None:
-    """The same real equations with orthonormal rows. None unless their unit rows are independent and well conditioned,
-    the data are of moderate size, and the point of least norm meets each equation."""
+def orthonormalise(matrix: Array) -> Basis | None:
+    """None unless the real rows are of moderate size, and at unit length are independent and well conditioned."""
     if len(matrix) > matrix.shape[1]:
         return None
     with np.errstate(all="ignore"):
@@ -107,12 +114,13 @@ def orthonormalise(matrix: Array, rhs: Vector) -> Basis | None:
         if not (condition := _condition(gram, inverse)) <= SLACK * linear.WELL_CONDITIONED:
             return None
         inverse *= scales
-        padded, levels = _padded(*matrix.shape), inverse @ rhs
-        _multiply(inverse, matrix, rows := padded[:, : matrix.shape[1]])
+        (m, n), padded, passes = matrix.shape, _padded(*matrix.shape), [inverse]
+        _multiply(inverse, matrix, rows := padded[:, :n])
         if condition > ONCE or (defect := linear.defect(rows)) > DEFECT:
-            inverse = _inverse_factor(rows @ rows.T)
-            _multiply(inverse, rows, rows)
-            levels, defect = inverse @ levels, linear.defect(rows)
-        if not np.abs(levels).max() < 2.0**900 or linear.unmet(matrix, rhs, levels @ rows).size:
-            return None
-    return Basis(rows, padded, levels, condition + 2 + defect / 8)
+            passes.append(_inverse_factor(rows @ rows.T))
+            _multiply(passes[1], rows, rows)
+            defect = linear.defect(rows)
+    if not defect < np.inf:
+        return None
+    complement = None if m <= n // 2 else np.ascontiguousarray(np.linalg.qr(rows.T, "complete")[0][:, m:].T)
+    return Basis(rows, padded, passes, condition + 2 + defect / 8, complement)

@@ -18,6 +18,7 @@ import numpy as np
 from crmfast._kinds import Kind
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
+from crmfast._runtime.replacing import kept
 from crmfast._util import checks, doubled, linear
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.measures import raised, squares_beyond, upper_sum
@@ -103,6 +104,7 @@ class _Quadric(Set, Batchable):
     semi_axes: Array
     axes: Array | None
     _kernel_kind: Kind
+    _factored = "axes"
     _batchable: ClassVar = {"center": finite, "semi_axes": positive, "axes": finite}
 
     def __init__(
@@ -167,15 +169,15 @@ class _Quadric(Set, Batchable):
         offset[:n] = (semi_axes - least) * (1 + least / semi_axes)
         twin = partial(project_ellipsoid, self._kernel_kind == Kind.ELLIPSOID)
         own_frame = (center, semi_axes, offset, least / semi_axes, semi_axes / least, shortest, longest)
-        if self.axes is None:
+        if (given := self.axes) is None:
             cost = 150.0 * n + 1000
             return Kernel(
                 self._kernel_kind, twin, layout, *own_frame, 0, None, None, work=n, cost=cost, size=2 * longest
             )
-        if len(self.axes) != layout.size:
-            raise Misfit(f"its axes have {len(self.axes)} entries each")
-        layout.fit("axes", self.axes[0].reshape(layout.shape))
-        axes = _orthonormal(self.axes)
+        if len(given) != layout.size:
+            raise Misfit(f"its axes have {len(given)} entries each")
+        layout.fit("axes", given[0].reshape(layout.shape))
+        axes = kept(self, "axes", lambda: _orthonormal(given))
         axes = linear.realify(axes.conj()) if layout.is_complex else axes
         blur = math.sqrt(n) / 4  # the rounding of the rotations
         return Kernel(

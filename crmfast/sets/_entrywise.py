@@ -71,6 +71,7 @@ class Fixed(Set, Batchable):
     mask: Array
     values: Array
     is_convex = is_affine = True
+    _masked = "mask", "values"
     _batchable: ClassVar = {"mask": flags, "values": None}
 
     def __init__(self, mask: ArrayLike | Batched, values: ArrayLike | Batched) -> None:

@@ -78,6 +78,7 @@ class FourierMagnitudes(Set, Batchable):
 
     moduli: Array
     known: Array | None
+    _masked = "known", "moduli"
     _batchable: ClassVar = {"moduli": None, "known": flags}
 
     def __init__(self, moduli: ArrayLike | Batched, known: ArrayLike | Batched | None = None) -> None:

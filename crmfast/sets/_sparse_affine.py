@@ -51,7 +51,8 @@ def _doubled_misses(x: Vector, columns: Any, starts: Any, levels: Vector, values
 
 
 def project_sparse_affine(x: Vector, *system: Any) -> Projection:
-    """``system`` is what `Triangles.arguments` describes, and then the right sides.
+    """``system`` is what `Triangles.pack` describes; the numbers of rows, unknowns and rounds of refinement, and
+    whether that is in doubled precision; and the right sides.
 
     For doubled precision there follow the unrounded entries, and a table of their rows' norms and unreachable parts.
     """
@@ -111,7 +112,10 @@ def envelope_work(gram: Matrix) -> float:
 
 
 class Triangles:
-    """The LU factors of a square matrix. Each row is multiplied by its weight, which steers the pivoting."""
+    """The LU factors of a square matrix. Each row is multiplied by its weight, which steers the pivoting.
+
+    SciPy frees ``lu`` only on the thread that has made it. So factors that are to be kept must be packed there.
+    """
 
     def __init__(self, square: Matrix, weights: Array | None = None) -> None:
         splu = extras.need("scipy.sparse.linalg", "sparse", "a sparse matrix").splu
@@ -126,15 +130,16 @@ class Triangles:
         else:
             self.weights = weights
             self.lu = splu(matrices.with_data(square, square.data * weights[square.indices]))
+        self.entries = self.lu.nnz
+        self.packed: tuple[Borrowed, ...] = ()
 
     def solve(self, right: Array) -> Array:
         solution: Array = self.lu.solve(self.weights * right)
         return solution
 
-    def arguments(self, matrix: Matrix, rounds: int, doubled: bool) -> tuple[object, ...]:
-        """The entries, columns and starts of the matrix, and of the factors' columns without their diagonals, negated;
-        the inverted pivots; both permutations; the numbers of rows, unknowns and rounds of refinement, and whether
-        that is in doubled precision."""
+    def pack(self, matrix: Matrix) -> None:
+        """Give up ``lu`` for what a kernel's arguments begin with: the entries, columns and starts of the matrix, and
+        of the factors' columns without their diagonals, negated; the inverted pivots; and both permutations."""
         from scipy import sparse
 
         weights = np.empty(self.size)
@@ -144,15 +149,17 @@ class Triangles:
         both = sparse.hstack([lower, upper], "csc")
         both.data /= -weights[both.indices]
         parts = [(part.data, part.indices.astype(np.int32), part.indptr.astype(np.intp)) for part in (matrix, both)]
-        arrays = (Borrowed(array) for array in (*parts[0], *parts[1], weights / self.lu.U.diagonal()))
-        sizes = np.array([matrix.shape[0], self.size, rounds, doubled])
-        return *arrays, np.array([self.lu.perm_r, self.lu.perm_c]), sizes
+        arrays = *parts[0], *parts[1], weights / self.lu.U.diagonal()
+        self.packed = tuple(map(Borrowed, (*arrays, np.array([self.lu.perm_r, self.lu.perm_c], np.intp))))
+        del self.lu
 
     def kernel(
         self, kind: Kind, layout: Layout, matrix: Matrix, rounds: int, *more: object, doubled: bool = False,
         **options: Any,
     ) -> Kernel:  # fmt: skip
         twin = project_sparse_graph if kind == Kind.SPARSE_GRAPH else project_sparse_affine
-        cost = rounds * (12.0 * (self.lu.nnz + 2 * matrix.nnz) + 40.0 * (self.size + layout.n)) + 200
-        work, arguments = layout.n + 8 + self.size, self.arguments(matrix, rounds, doubled)
-        return Kernel(kind, twin, layout, *arguments, *more, work=work, cost=cost, **options)
+        cost = rounds * (12.0 * (self.entries + 2 * matrix.nnz) + 40.0 * (self.size + layout.n)) + 200
+        if not self.packed:
+            self.pack(matrix)
+        work, sizes = layout.n + 8 + self.size, np.array([matrix.shape[0], self.size, rounds, doubled])
+        return Kernel(kind, twin, layout, *self.packed, sizes, *more, work=work, cost=cost, **options)

@@ -43,6 +43,9 @@ class _Inverse:
 
     def times(self, right: Array) -> Array:
         n = self.rows.shape[1]
+        if self.triangles.packed:  # one round of the projection of 0
+            kernel = self.triangles.kernel(Kind.SPARSE_AFFINE, Layout((n,)), self.rows, 1, right)
+            return kernel.project(np.zeros(n))
         if self.augmented:
             return self.triangles.solve(np.r_[np.zeros(n), right])[:n]
         product: Array = self.rows.T @ self.triangles.solve(right)
@@ -95,25 +98,17 @@ def _misses(matrix: Matrix, x: Array, rhs: Array | float) -> Array:
     return misses
 
 
-class Equations:
-    """Equations with factors that project on their solutions, or an `_Unsound`.
+class _Factors:
+    """All of `Equations` that follows from the matrix alone, or an `_Unsound`."""
 
-    ``rows`` and ``levels`` are rounded, to give rows of length 1. ``matrix`` and ``rhs`` are scaled by powers of two.
-    """
-
-    def __init__(self, matrix: Matrix, rhs: Array) -> None:
-        self.norms, exponents = matrices.row_sizes(matrix)
-        self.matrix = matrices.with_data(matrix, np.ldexp(matrix.data, matrices.spread(matrix, -exponents)))
+    def __init__(self, matrix: Matrix) -> None:
+        self.norms, self.exponents = matrices.row_sizes(matrix)
+        self.matrix = matrices.with_data(matrix, np.ldexp(matrix.data, matrices.spread(matrix, -self.exponents)))
         self.rows = matrices.with_data(matrix, self.matrix.data / matrices.spread(matrix, self.norms))
-        self.rhs, self.levels = np.ldexp(rhs, -exponents), linear.check_levels(np.ldexp(rhs / self.norms, -exponents))
         self._factor()
         if not self.is_independent and self._hides_rank(matrix):
             raise _Unsound
-        self.point = self.inverse.refine(np.zeros(matrix.shape[1]), self.levels)[0]
-        linear.check_levels(self.point)
-        self.unreachable = np.zeros(len(rhs))
-        if not self.is_independent:
-            self.unreachable = self.inverse.reach(_misses(self.matrix, self.point, self.rhs) / self.norms)[2]
+        self.inverse.triangles.pack(self.rows)
 
     def _factor(self) -> None:
         """Keep the first factors that project a random point to rounding, with no singular value near their shift."""
@@ -144,6 +139,22 @@ class Equations:
         x = np.ldexp(_random(len(columns)), columns)
         missed = self.inverse.reach(self.inverse.reach(self.rows @ x)[2])[2]
         return not (np.abs(missed) <= 1e-8 * (abs(self.rows) @ np.abs(x))).all()
+
+
+class Equations(_Factors):
+    """Equations with factors that project on their solutions.
+
+    ``rows`` and ``levels`` are rounded, to give rows of length 1. ``matrix`` and ``rhs`` are scaled by powers of two.
+    """
+
+    def __init__(self, factors: _Factors, rhs: Array) -> None:
+        vars(self).update(vars(factors))
+        self.rhs = np.ldexp(rhs, -self.exponents)
+        self.levels = linear.check_levels(np.ldexp(rhs / self.norms, -self.exponents))
+        self.point = linear.check_levels(self.inverse.refine(np.zeros(self.rows.shape[1]), self.levels)[0])
+        self.unreachable = np.zeros(len(rhs))
+        if not self.is_independent:
+            self.unreachable = self.inverse.reach(_misses(self.matrix, self.point, self.rhs) / self.norms)[2]
 
     def is_consistent(self) -> bool:
         """Whether no combination of rows that gives 0 has more on its right than their tolerances add up to.
@@ -198,7 +209,7 @@ class Equations:
         return max(rounds, self.rounds)
 
     def distances(self, points: Array) -> Vector:
-        """Upper bounds on the distances to the solutions. SuperLU's bits for one point would depend on the others."""
+        """Upper bounds on the distances to the solutions."""
         misses, errors = defects(self.matrix, points, self.rhs)
         found = [self.inverse.reach(missed)[:2] for missed in misses / self.norms + self.unreachable]
         lengths, corrections = (norms(np.array(part)) for part in zip(*found, strict=True))
@@ -257,7 +268,7 @@ class OnlyPoint:
 
     @staticmethod
     def _general_solver(matrix: Matrix, rhs: Array) -> Callable[[Array], Array]:
-        equations, (sizes, exponents) = Equations(matrix, rhs), matrices.row_sizes(matrix)
+        equations, (sizes, exponents) = Equations(_Factors(matrix), rhs), matrices.row_sizes(matrix)
         if not equations.is_consistent():
             raise linear.contradiction()
         if matrix.shape[0] < matrix.shape[1]:
@@ -272,14 +283,16 @@ class OnlyPoint:
         return bounds
 
 
-def analyse(matrix: Matrix, rhs: Array) -> Equations | OnlyPoint | echelon.Echelon:
-    """The cheapest sound description of the solutions of real equations, or a ValueError."""
+def analyse(
+    matrix: Matrix, rhs: Array, keep: Callable[[Callable[[], _Factors]], _Factors]
+) -> Equations | OnlyPoint | echelon.Echelon:
+    """The cheapest sound description of the solutions of real equations, or a ValueError. ``keep`` is a cache."""
     if rhs[np.diff(matrix.indptr) == 0].any():
         raise linear.contradiction()
     (m, n), is_small = matrix.shape, math.prod(matrix.shape) <= SMALL
     with np.errstate(all="ignore"):
         try:
-            equations = Equations(matrix, rhs)
+            equations = Equations(keep(lambda: _Factors(matrix)), rhs)
             if equations.is_consistent() and (not is_small or equations.is_accurate()):
                 return equations
         except _Unsound:
