@@ -9,11 +9,12 @@ import crmfast as cf
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ROOT / "docs" / "gradients.md"  # tests/test_layers.py runs it
 BLOCK = re.compile(r"^```(python|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8")) and page != LAYERS], ids=lambda p: p.name
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     """Blocks share one namespace for each page. A comment ``<!-- needs: a, b -->`` names optional packages."""

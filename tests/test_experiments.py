@@ -305,6 +305,8 @@ def test_nothing_optional_is_imported_unasked():
         ("pyproximal", "interop", lambda: cf.interop.to_pyproximal(SETS[0])),
         ("pyunlocbox", "interop", lambda: cf.interop.to_pyunlocbox(SETS[0])),
         ("suppy", "interop", lambda: cf.interop.to_suppy(SETS[0])),
+        ("torch", "torch", lambda: cf.interop.torch_layer(lambda: SETS)),
+        ("jax", "jax", lambda: cf.interop.jax_layer(lambda: SETS)),
     ],
 )
 def test_a_missing_extra_names_its_command(monkeypatch, package, extra, call):

@@ -18,7 +18,7 @@ LAYOUT = [
     ["_polyhedra"],
     ["_convex"],
     ["_solve"],
-    ["_functions"],
+    ["_functions", "_gradients"],
     ["reference", "problems", "plot", "interop"],
     ["__init__", "__main__", "_capi", "_compare", "_info", "_rates", "_study"],
 ]

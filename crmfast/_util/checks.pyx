@@ -116,6 +116,8 @@ cdef cnp.ndarray convert(name, value):
         raw = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    except (TypeError, RuntimeError) as error:  # as from a tensor that needs a gradient
+        raise TypeError(f"{name} cannot be read as an array: {error}") from error
     kind = raw.dtype.kind
     dtype = np.complex128 if kind == "c" else np.float64
     if raw.dtype == dtype and raw.flags.c_contiguous and raw.flags.aligned:

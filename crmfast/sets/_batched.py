@@ -6,7 +6,7 @@ is valid. Tests of whole arrays, the *screens*, pick out the rows that may be in
 
 import operator
 from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from crmfast._runtime.objects import Set, public
 from crmfast._runtime.replacing import hand_down
 from crmfast._util import checks
 from crmfast._util.types import Array
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 _S = TypeVar("_S", bound=Set)
 Test = Callable[[Array], Array]  # marks the entries that are valid
@@ -30,6 +33,11 @@ class Batched(checks.Marked):
 
     __slots__ = ()
 
+    def __new__(cls, array: Any) -> "Self":
+        if isinstance(array, Pending):
+            return array._batched()  # type: ignore[return-value]
+        return super().__new__(cls, array)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Batched, (self.array,)
 
@@ -44,6 +52,14 @@ class _Checked(Batched):
     """Its array is read-only and no caller's, so sets can share it."""
 
     __slots__ = ()
+
+
+class Pending(Batched):
+    """An argument whose value comes later, as a layer's does. Its set reads no argument until it is `remade`."""
+
+    def _batched(self) -> "Pending":
+        """What it becomes inside `Batched`."""
+        raise NotImplementedError
 
 
 def finite(values: Array) -> Array:
@@ -185,9 +201,12 @@ def define(entry: Set, verbatim: Collection[str] = (), /, **arguments: Any) -> N
     """
     cls = _builder(entry)
     marked = {name: value for name, value in arguments.items() if isinstance(value, Batched)}
-    for name, value in marked.items():
+    for name in marked:
         if name not in cls._batchable:
             raise checks.unbatchable(name)
+    if any(isinstance(value, Pending) for value in marked.values()):
+        return entry._define(**arguments)
+    for name, value in marked.items():
         arguments[name] = _held(_read(name, value, cls._batchable[name] is flags))
     count = checks.common_length({name: len(arguments[name].array) for name in marked})
     assert count is not None
@@ -215,6 +234,18 @@ def rows_of(sets: Iterable[Set]) -> int | None:
     return checks.common_length(counts) if counts else None
 
 
+def remade(entry: _S, arguments: dict[str, Any], is_unchecked: bool = False) -> _S:
+    """A set of the same class, and with the same further attributes, from other arguments."""
+    made = type(entry).__new__(type(entry))
+    vars(made).update(vars(entry))
+    hand_down(entry, made, arguments)
+    if is_unchecked:
+        made._define(**arguments)
+    else:
+        _builder(entry).__init__(made, **arguments)
+    return made
+
+
 def take(entry: _S, index: Any, taken: dict[int, Any] | None = None) -> _S:
     """The plain set of a problem, or for a slice or an array the set of those problems. A plain set is returned as is.
 
@@ -235,11 +266,5 @@ def take(entry: _S, index: Any, taken: dict[int, Any] | None = None) -> _S:
             arguments[name] = take(value, index, taken)
         elif isinstance(value, tuple) and value and isinstance(value[0], Set):
             arguments[name] = tuple([take(part, index, taken) for part in value])
-    made = taken[id(entry)] = type(entry).__new__(type(entry))
-    vars(made).update(vars(entry))
-    hand_down(entry, made, arguments)
-    if is_unchecked:
-        made._define(**arguments)
-    else:
-        _builder(entry).__init__(made, **arguments)
+    made = taken[id(entry)] = remade(entry, arguments, is_unchecked)
     return made

@@ -1,0 +1,1 @@
+"""The derivative of the nearest point, worked out from the answer alone."""

@@ -1,0 +1,116 @@
+"""The space that is tangent to all faces, and the linear systems on it."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from crmfast._gradients.face import Face, Force, dots, peaks, ratio, times_transposed
+from crmfast._gradients.factors import factorise
+from crmfast._util.types import Array
+
+SHARPEST, BLURRIEST = 1e-13, 1e-4  # the range of the angle below which directions count as dependent
+
+
+def _most_steps(n: int) -> int:
+    return 200 + 20 * n
+
+
+def _check_settled(excess: Array) -> None:
+    """For the squared relative residuals of the rows on which conjugate gradients ran out of steps."""
+    if (worst := float(np.sqrt(excess.max(initial=0.0)))) > 1e-6:
+        warnings.warn(
+            f"the gradient of a nearest point is inexact: its linear system keeps a relative residual of {worst:.1e}, "
+            "as the sets meet at a very narrow angle or bend very unevenly",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+
+
+class Tangents:
+    """Pinned coordinates are dropped and listed normals are factored. Conjugate gradients see to the other spaces."""
+
+    def __init__(self, faces: Sequence[Face], rows: int, n: int) -> None:
+        self.faces, self.spaces = faces, [face for face in faces if face.across is not None]
+        pinning = [face for face in faces if face.pinned is not None]
+        self.holders = np.zeros((max([1, *(len(face.pinned) for face in pinning)]), n))  # of each coordinate
+        for face in pinning:
+            self.holders[:, face.part.columns] += face.pinned
+        self.free, self.turn = self.holders == 0, np.zeros((rows, 1))
+        for face in faces:
+            np.maximum(self.turn, face.turn, out=self.turn)
+        self.blur = np.clip(8 * self.turn, SHARPEST, BLURRIEST)
+        self.factors = factorise([face for face in faces if face.normals is not None], self.free, self.blur)
+
+    def _off_normals(self, z: Array) -> Array:
+        return z * self.free if self.factors is None else self.factors.split(z * self.free)[0]
+
+    def _off_spaces(self, z: Array) -> tuple[Array, list[Array]]:
+        """The tangent part, and the part in each face's ``across``: least squares by CGLS, for all rows at once."""
+        scale = peaks(z)
+        rest, size = self._off_normals(z / scale), dots(z / scale, z / scale)
+        found = [np.zeros_like(rest[:, face.part.columns]) for face in self.spaces]
+        headings, square, is_going = found, np.ones_like(size), size > 0
+        for _ in range(_most_steps(z.shape[1])):
+            slopes = [face.across(rest[:, face.part.columns]) for face in self.spaces]
+            earlier, square = square, np.sum([dots(slope, slope) for slope in slopes], axis=0)
+            is_going &= square > self.blur * self.blur * size
+            if not is_going.any():
+                break
+            keep, image = ratio(square, earlier, is_going), np.zeros_like(rest)
+            headings = [slope + keep * heading for slope, heading in zip(slopes, headings, strict=True)]
+            for face, heading in zip(self.spaces, headings, strict=True):
+                image[:, face.part.columns] += heading
+            reach = dots(image := self._off_normals(image), image)
+            is_going &= reach > 0
+            step = ratio(square, reach, is_going)
+            found = [own + step * heading for own, heading in zip(found, headings, strict=True)]
+            rest = rest - step * image
+        _check_settled(ratio(square, size, is_going))
+        return scale * rest, [scale * own for own in found]
+
+    def project(self, z: Array) -> Array:
+        return self._off_spaces(z)[0] if self.spaces else self._off_normals(z)
+
+    def split(self, z: Array) -> tuple[Array, list[Force]]:
+        """The tangent part of vectors, and each face's share of the rest. Faces that pin one entry share it equally."""
+        z, parts = z.copy(), self._off_spaces(z)[1] if self.spaces else []
+        for face, part in zip(self.spaces, parts, strict=True):
+            z[:, face.part.columns] -= part
+        tangent, packed = (z * self.free, None) if self.factors is None else self.factors.split(z * self.free)
+        weights, first = [], 0
+        for face in self.faces:
+            m = 0 if face.normals is None else face.active.shape[1]
+            weights.append(np.zeros((len(z), m)) if packed is None else packed[:, first : first + m])
+            first += m
+            if m and not self.free.all():
+                z[:, face.part.columns] -= times_transposed(face.normals, weights[-1])
+        z /= np.maximum(self.holders, 1)
+        pins = [0.0 if face.pinned is None else z[:, face.part.columns] * face.pinned for face in self.faces]
+        across = iter(parts)
+        shares = zip(self.faces, pins, weights, strict=True)
+        return tangent, [Force(own, weight, face.across and next(across)) for face, own, weight in shares]
+
+    def solve(self, bend: Callable[[Array], Array], g: Array) -> Array:
+        """The tangent v for which v + bend(v) - g is normal, by conjugate gradients.
+
+        Only the multipliers of dependent normals can make ``bend`` negative. Such a row is taken to be flat.
+        """
+        scale = peaks(g)
+        flat = rest = heading = self.project(g / scale)
+        v, is_flat, size, square = np.zeros_like(g), np.zeros(scale.shape, bool), dots(flat, flat), dots(flat, flat)
+        floor = np.square(self.blur if self.spaces else SHARPEST)
+        is_going = size > 0
+        for _ in range(_most_steps(g.shape[1])):
+            reach = dots(image := heading + bend(heading), heading)
+            is_flat |= is_going & ~(reach > 0.5 * dots(heading, heading))
+            is_going &= ~is_flat
+            step = ratio(square, reach, is_going)
+            v, rest = v + step * heading, self.project(is_going * (rest - step * image))
+            earlier, square = square, dots(rest, rest)
+            is_going &= square > floor * size
+            if not is_going.any():
+                break
+            heading = rest + ratio(square, earlier, is_going) * heading
+        _check_settled(ratio(square, size, is_going))
+        return np.asarray(scale * np.where(is_flat, flat, v))
