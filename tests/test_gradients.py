@@ -119,7 +119,7 @@ def arguments_of(kind, rng, is_complex):
 @pytest.mark.parametrize("batched", [slice(0), slice(1), slice(1, None), slice(None)], ids=str)
 @pytest.mark.parametrize("kind", [kind for kind, face in FACES.items() if face.parameters], ids=lambda k: k.__name__)
 def test_gradients_in_arguments(kind, batched, monkeypatch):
-    monkeypatch.setattr(adjoint, "PIECE", 200)  # a few rows at a time
+    monkeypatch.setattr(adjoint, "PIECE", 150)  # a few rows at a time
     for is_complex in (False, True)[: 1 if kind in (cf.Box, cf.Polyhedron, cf.Simplex) else 2]:
         arguments = arguments_of(kind, rng := np.random.default_rng(1), is_complex)
         marked = list(arguments)[batched]

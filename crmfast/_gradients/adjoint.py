@@ -14,7 +14,7 @@ import numpy as np
 
 from crmfast._gradients import curved_faces, flat_faces
 from crmfast._gradients.face import Face, Force, Part, flattened, lengths
-from crmfast._gradients.tangents import Tangents
+from crmfast._gradients.tangents import Hessian, Tangents
 from crmfast._polyhedra.polyhedron import Polyhedron
 from crmfast._runtime.objects import Set
 from crmfast._solve.intersection import Intersection
@@ -36,7 +36,7 @@ from crmfast.sets._sorted import L1Ball, Simplex, Sparse
 from crmfast.sets._spectral import PSDCone, Rank
 
 Place = tuple[Set, str]  # a set, and the name of an argument
-PIECE = 2**20  # numbers in the normals of the rows that are worked on at a time
+PIECE = 2**18  # numbers, at most, in the normals of the rows that are worked on at a time; more would leave the cache
 ROUNDING = 64 * EPSILON  # of an answer, relative to the point and itself
 WIDER = 32  # each time that a row looks farther for its faces
 FACES: dict[type, type[Face]] = {
@@ -110,7 +110,9 @@ def _rows_in_piece(parts: Sequence[Part], n: int) -> int:
         listed += (1 + part.layout.is_complex) * (1 if matrix is None else matrix.shape[-2])
         own += sum(value.array[0].size for value in part.arguments.values() if isinstance(value, Batched))
         is_shared &= tilted_by is not None and not any(map(part.is_batched, tilted_by))
-    return max(PIECE // (8 * n + own + listed * (1 if is_shared else n)), 1)
+    # Each piece pays once for shared factors, and for each part's Python.
+    room = PIECE * (16 if is_shared else min(1 + len(parts) // 8, 16))
+    return max(room // (8 * n + own + listed * (1 if is_shared else n)), 1)
 
 
 def _add(total: Array, gradient: Array, rows: slice | None) -> None:
@@ -144,22 +146,14 @@ def _pull_piece(
     u, x, g = stacks
     tangents, pushes = _find_faces(parts, rows, u, x, 2 * residual[:, None] + ROUNDING * (lengths(u) + lengths(x)))
     wanted = [(i, name) for i, part in enumerate(parts) for name in part.arguments if (id(part.entry), name) in totals]
-    faces = tangents.faces
-    if bends := [(face.part.columns, face.bend(pushes[i])) for i, face in enumerate(faces) if face.is_curved]:
-
-        def bend(v: Array) -> Array:
-            product = np.zeros_like(v)
-            for columns, own in bends:
-                product[:, columns] += own(v[:, columns])
-            return product
-
-        v = tangents.solve(bend, g)
-        pulls = tangents.split(g - v - bend(v))[1] if wanted else []
+    if (hessian := Hessian(tangents.faces, pushes)).bends:
+        v = tangents.solve(hessian, g)
+        pulls = tangents.split(g - hessian.times(v))[1] if wanted else []
     else:
         v, pulls = tangents.split(g)
     for i, name in wanted:
         part = parts[i]
-        gradient = faces[i].gradient(name, pushes[i], pulls[i], v[:, part.columns])
+        gradient = tangents.faces[i].gradient(name, pushes[i], pulls[i], v[:, part.columns])
         _add(totals[id(part.entry), name], gradient, rows if part.is_batched(name) else None)
     return v
 

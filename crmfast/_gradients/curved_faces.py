@@ -120,6 +120,10 @@ class EllipsoidFace(Face):
         stiffness = push.weights * self.curvature * np.square(self.shares)
         return lambda v: self._turn(stiffness * self._turn(v), back=True)
 
+    def ease(self, push: Force) -> Bend:
+        softness = 1 / (1 + abs(push.weights) * self.curvature * np.square(self.shares))
+        return lambda v: self._turn(softness * self._turn(v), back=True)
+
 
 class ConeFace(Face):
     is_curved = True
@@ -135,9 +139,17 @@ class ConeFace(Face):
         self.outward, self.turn = self.curvature * tail, near * self.curvature
         self.set_normal(ROOT_HALF * (self.outward - (index == 0)), is_active)
 
+    def _around(self, v: Array) -> Array:
+        """The part that goes around the axis."""
+        return np.asarray(v * self.in_tail - dots(v, self.outward) * self.outward)
+
     def bend(self, push: Force) -> Bend:
         stiffness = ROOT_HALF * push.weights * self.curvature
-        return lambda v: stiffness * (v * self.in_tail - dots(v, self.outward) * self.outward)
+        return lambda v: stiffness * self._around(v)
+
+    def ease(self, push: Force) -> Bend:
+        softness = 1 / (1 + ROOT_HALF * abs(push.weights) * self.curvature)
+        return lambda v: v - (1 - softness) * self._around(v)
 
 
 class SemidefiniteFace(Face):
@@ -161,3 +173,10 @@ class SemidefiniteFace(Face):
     def bend(self, push: Force) -> Bend:
         shaped, dual = self.part.shaped, -2 * _hermitian(self.part.shaped(push.across))
         return lambda v: flattened(_hermitian(dual @ _hermitian(shaped(v)) @ self.pseudoinverse))
+
+    def ease(self, push: Force) -> Bend:
+        """The answer and its multiplier share their eigenvectors, in which I + `bend` is diagonal."""
+        values, vectors = np.linalg.eigh(_hermitian(self.part.shaped(self.x + push.across)))
+        ratios = ratio(-values[:, None], values[:, :, None], (values > self.near)[:, :, None]).clip(0)
+        softness, back = 1 / (1 + ratios + ratios.swapaxes(1, 2)), _adjoint(vectors)
+        return lambda v: flattened(vectors @ (softness * (back @ self.part.shaped(v) @ vectors)) @ back)

@@ -134,7 +134,7 @@ class Face:
     turn: Any = 0.0
 
     def __init__(self, part: Part, rows: slice, x: Array, near: Array) -> None:
-        self.part, self.rows, self.x = part, rows, x
+        self.part, self.rows, self.x, self.near = part, rows, x, near
         self.locate(x, near)
 
     def locate(self, x: Array, near: Array) -> None:
@@ -148,6 +148,10 @@ class Face:
     def bend(self, push: Force) -> Callable[[Array], Array]:
         """The product of tangent vectors with the Hessians of the constraints, weighted by the multipliers."""
         raise NotImplementedError
+
+    def ease(self, push: Force) -> Callable[[Array], Array] | None:
+        """Where the curvature is uneven, a positive definite product near that with the inverse of I + `bend`."""
+        return None
 
     def gradient(self, name: str, push: Force, pull: Force, v: Array) -> Array:
         """A stack of gradients in an argument, not yet summed over the axes along which that is broadcast.

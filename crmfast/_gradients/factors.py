@@ -5,6 +5,7 @@ Dependent normals get the weights of least norm.
 
 import importlib.util
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,15 @@ DENSE_WORK = 2**24  # the products of a Gram matrix, beyond which sparse normals
 DAMPING = 1e-8  # the singular value below which sparse normals count as dependent
 
 
-def _invert_lower(lower: Array, out: Array) -> None:
-    """By halves, as NumPy has no triangular solve for stacks. ``out`` comes as zeros."""
+def _invert_lower(lower: Array) -> None:
+    """In place, by halves, as NumPy has no triangular solve for stacks. The diagonal comes inverted."""
     if (half := lower.shape[1] // 2) == 0:
-        out[:] = 1 / lower
         return
-    _invert_lower(lower[:, :half, :half], first := out[:, :half, :half])
-    _invert_lower(lower[:, half:, half:], last := out[:, half:, half:])
-    out[:, half:, :half] = -last @ (lower[:, half:, :half] @ first)
+    first, corner, last = lower[:, :half, :half], lower[:, half:, :half], lower[:, half:, half:]
+    _invert_lower(first)
+    _invert_lower(last)
+    scaled = corner * first if half == 1 else corner @ first
+    np.negative(last * scaled if last.shape[1] == 1 else last @ scaled, out=corner)
 
 
 def _inverse_factor(rows: Array, blur: Array) -> tuple[Array, Array]:
@@ -35,31 +37,38 @@ def _inverse_factor(rows: Array, blur: Array) -> tuple[Array, Array]:
     diagonal = gram.reshape(len(gram), -1)[:, :: k + 1]
     is_zero = diagonal <= blur * blur
     diagonal += np.where(is_zero, 1.0, 4 * k * EPSILON)
-    inverse = np.zeros_like(gram)
     try:
-        _invert_lower(np.linalg.cholesky(gram), inverse)
+        gram[:] = np.linalg.cholesky(gram)
     except np.linalg.LinAlgError:
-        return inverse, np.zeros(len(gram), bool)
-    inverse[is_zero] = 0
-    return inverse, np.einsum("rij,rij->r", inverse, inverse) <= WORST
+        gram[:] = np.nan
+    diagonal[:] = ~is_zero / diagonal
+    _invert_lower(gram)
+    return gram, np.einsum("rij,rij->r", gram, gram) <= WORST
+
+
+def _gather(faces: Sequence[Face], numbers: Array, n: int) -> Array:
+    """The normals with these numbers, counted through the faces. A number beyond them gives zeros."""
+    if all(face.normals.ndim == 3 and face.normals.shape[::2] == (1, n) for face in faces):
+        return np.vstack([*(face.normals[0] for face in faces), np.zeros(n)]).take(numbers, axis=0)
+    rows, first = np.zeros((*numbers.shape, n)), 0
+    for face in faces:
+        normals, count = face.normals, face.active.shape[1]
+        i, slot = np.nonzero((first <= numbers) & (numbers < first + count))
+        j, first = numbers[i, slot] - first, first + count
+        rows[i, slot, face.part.columns] = normals[j].toarray() if normals.ndim == 2 else normals[i % len(normals), j]
+    return rows
 
 
 class DenseFactors:
     """Each row's active normals, packed at the front of a stack. Where they are nearly dependent, an SVD serves."""
 
     def __init__(self, faces: Sequence[Face], active: Array, free: Array, blur: Array) -> None:
-        slots, counts, n = active.cumsum(axis=1) - 1, active.sum(axis=1), free.shape[1]
-        self.rows = rows = np.zeros((len(active), counts.max(), n))
-        self.numbers = np.full(rows.shape[:2], active.shape[1])  # of the constraint in each slot
-        self.count, first = active.shape[1], 0
-        for face in faces:
-            i, j = np.nonzero(active[:, first : first + face.active.shape[1]])
-            slot, normals = slots[i, first + j], face.normals
-            chosen = normals[j].toarray() if normals.ndim == 2 else normals[i if len(normals) > 1 else 0, j]
-            rows[i, slot, face.part.columns], self.numbers[i, slot] = chosen, first + j
-            first += face.active.shape[1]
+        counts, n, self.count = active.sum(axis=1), free.shape[1], active.shape[1]
+        self.numbers = np.full((len(active), counts.max()), self.count)  # of the constraint in each slot
+        self.numbers[np.arange(counts.max()) < counts[:, None]] = np.nonzero(active)[1]
+        self.rows = rows = _gather(faces, self.numbers, n)
         if not free.all():
-            rows *= free[:, None]
+            rows *= free[:, None].astype(float)
         self.inverse, is_accurate = _inverse_factor(rows[:, :n], blur)
         self.hard: Any = np.flatnonzero(~is_accurate | (counts > n))
         if len(self.hard):
@@ -90,13 +99,20 @@ class SparseFactors:
         from scipy.sparse.linalg import splu
 
         self.active, self.factors, n = active, [], free.shape[1]
-        for i, (is_active, is_free) in enumerate(zip(active, np.broadcast_to(free, (len(active), n)), strict=True)):
-            blocks = []
-            for face in faces:
-                own = sparse.csr_array(face.normals if face.normals.ndim == 2 else face.normals[i % len(face.normals)])
-                arrays = own.data, own.indices + face.part.columns.start, own.indptr
-                blocks.append(sparse.csr_array(arrays, shape=(own.shape[0], n)))
-            rows = sparse.vstack(blocks, "csr")[np.flatnonzero(is_active)]
+        entries, columns, widths = [], [], []
+        for face in faces:
+            normals, own = face.normals, face.part.columns
+            if normals.ndim == 2:
+                values, places, counts = normals.data[None], normals.indices, np.diff(normals.indptr)
+            else:
+                values, (_, m, width) = normals.reshape(len(normals), -1), normals.shape
+                places, counts = np.tile(np.arange(width), m), np.full(m, width)
+            entries.append(np.broadcast_to(values, (len(active), len(places))))
+            columns.append(own.start + places)
+            widths.append(counts)
+        pattern = np.concatenate(columns), np.append(0, np.concatenate(widths).cumsum())
+        for data, is_active, is_free in zip(np.hstack(entries), active, cycle(free), strict=False):
+            rows = sparse.csr_array((data, *pattern), shape=(len(is_active), n))[np.flatnonzero(is_active)]
             rows.data *= is_free[rows.indices]
             rows.eliminate_zeros()
             corners = DAMPING * sparse.eye_array(n), -DAMPING * sparse.eye_array(rows.shape[0])

@@ -1,7 +1,7 @@
 """The space that is tangent to all faces, and the linear systems on it."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,6 +25,32 @@ def _check_settled(excess: Array) -> None:
             RuntimeWarning,
             stacklevel=1,
         )
+
+
+class Hessian:
+    """I + H, for the curved faces with their multipliers."""
+
+    def __init__(self, faces: Sequence[Face], pushes: Sequence[Force]) -> None:
+        self.bends, self.eases, end = [], [], 0
+        for face, push in zip(faces, pushes, strict=True):
+            if face.is_curved:
+                self.bends.append((columns := face.part.columns, face.bend(push)))
+                if columns.start >= end and (ease := face.ease(push)) is not None:  # they must not overlap
+                    self.eases.append((columns, ease))
+                    end = columns.stop
+
+    def times(self, v: Array) -> Array:
+        product = v.copy()
+        for columns, bend in self.bends:
+            product[:, columns] += bend(v[:, columns])
+        return product
+
+    def ease(self, v: Array) -> Array:
+        """The product with a positive definite matrix near the inverse."""
+        product = v.copy()
+        for columns, ease in self.eases:
+            product[:, columns] = ease(v[:, columns])
+        return product
 
 
 class Tangents:
@@ -91,26 +117,28 @@ class Tangents:
         shares = zip(self.faces, pins, weights, strict=True)
         return tangent, [Force(own, weight, face.across and next(across)) for face, own, weight in shares]
 
-    def solve(self, bend: Callable[[Array], Array], g: Array) -> Array:
-        """The tangent v for which v + bend(v) - g is normal, by conjugate gradients.
+    def solve(self, hessian: Hessian, g: Array) -> Array:
+        """The tangent v for which (I + H) v - g is normal, by preconditioned conjugate gradients.
 
-        Only the multipliers of dependent normals can make ``bend`` negative. Such a row is taken to be flat.
+        Only the multipliers of dependent normals can make H negative. Such a row is taken to be flat.
         """
         scale = peaks(g)
-        flat = rest = heading = self.project(g / scale)
-        v, is_flat, size, square = np.zeros_like(g), np.zeros(scale.shape, bool), dots(flat, flat), dots(flat, flat)
-        floor = np.square(self.blur if self.spaces else SHARPEST)
-        is_going = size > 0
+        flat = rest = self.project(g / scale)
+        v, heading, size = np.zeros_like(g), np.zeros_like(g), dots(flat, flat)
+        square, is_going, is_flat = size, size > 0, np.zeros(size.shape, bool)
+        floor = size * np.square(self.blur if self.spaces else SHARPEST)
         for _ in range(_most_steps(g.shape[1])):
-            reach = dots(image := heading + bend(heading), heading)
+            eased = self.project(hessian.ease(rest)) if hessian.eases else rest
+            earlier, square = square, dots(rest, eased)
+            is_going &= square > 0
+            heading = eased + ratio(square, earlier, is_going) * heading
+            reach = dots(image := hessian.times(heading), heading)
             is_flat |= is_going & ~(reach > 0.5 * dots(heading, heading))
             is_going &= ~is_flat
             step = ratio(square, reach, is_going)
             v, rest = v + step * heading, self.project(is_going * (rest - step * image))
-            earlier, square = square, dots(rest, rest)
-            is_going &= square > floor * size
+            is_going &= dots(rest, rest) > floor
             if not is_going.any():
                 break
-            heading = rest + ratio(square, earlier, is_going) * heading
-        _check_settled(ratio(square, size, is_going))
+        _check_settled(ratio(dots(rest, rest), size, is_going))
         return np.asarray(scale * np.where(is_flat, flat, v))

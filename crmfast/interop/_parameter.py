@@ -6,7 +6,7 @@ from crmfast.sets._batched import Pending
 
 _OPERATORS = "add sub mul matmul truediv floordiv mod divmod pow and or xor lshift rshift"
 _OTHER_USES = (
-    "neg pos abs invert lt le eq ne gt ge bool int float complex index round trunc floor ceil len iter contains call "
+    "neg pos abs invert lt le eq ne gt ge bool int float complex index round trunc floor ceil len iter contains "
     "getitem setitem array array_ufunc array_function reduce_ex"
 )
 

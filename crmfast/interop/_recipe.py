@@ -55,6 +55,8 @@ def _constant(name: str, value: Any) -> Any:
     """A copy of an argument that its set has not read yet. Reading it refuses a tensor that needs a gradient."""
     if isinstance(value, LayerParameter) or value is None or matrices.is_sparse(value):
         return value
+    if type(value) is np.ndarray and value.flags.owndata and not value.flags.writeable:
+        return value  # a set's own, as after `replace`, whose factors then serve again
     if isinstance(value, Batched):
         return Batched(checks.numbers(name, value.array).copy())
     return checks.numbers(name, value).copy()

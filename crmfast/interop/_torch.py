@@ -73,9 +73,10 @@ class _Nearest(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def backward(ctx: Any, gradient: Any, _: None) -> tuple[Any, ...]:
-        wanted = [number for number, is_needed in enumerate(ctx.needs_input_grad[3:]) if is_needed]
+        needs = ctx.needs_input_grad[3:]
+        wanted = [number for number, is_needed in enumerate(needs) if is_needed]
         in_points, *found = _Adjoint.apply(ctx.solution, wanted, gradient, *ctx.saved_tensors)
-        return None, None, in_points, *map(dict(zip(wanted, found, strict=True)).get, range(len(ctx.saved_tensors) - 1))
+        return None, None, in_points, *map(dict(zip(wanted, found, strict=True)).get, range(len(needs)))
 
     @staticmethod
     def jvp(*_: Any) -> NoReturn:
