@@ -212,6 +212,13 @@ def test_the_gradients_that_the_manual_names_for_kinks():
     close(touching, [0, 1, 0.5, 0.5])
 
 
+def test_sets_that_only_touch_give_finite_gradients_at_an_inexact_answer():
+    sets, x = [cf.Ball(0, 1), cf.Halfspace([-1, 0], -1)], np.array([[1, 1e-5], [1, 1e-11], [1, 0]])
+    places = [(sets[0], "radius"), (sets[1], "normal")]
+    in_points, others = pull_back(sets, np.tile([3.0, 1], (3, 1)), x, np.full(3, 1e-10), np.ones((3, 2)), places)
+    assert norm(in_points, axis=1).max() <= 2**0.5 and np.isfinite(np.hstack(others)).all()
+
+
 def test_a_row_without_an_answer_gives_nan_unless_its_gradient_is_zero():
     ball, x = cf.Ball(cf.Batched(np.zeros((2, 2))), 1), np.array([[1, 0], [np.nan, np.nan]])
     arguments, places = ([ball], 2 * x, x, np.array([0, np.nan])), [(ball, "center"), (ball, "radius")]

@@ -221,10 +221,10 @@ def test_torch_checkpoints_functional_gradients_and_compilation(torch):
     from torch.utils.checkpoint import checkpoint
 
     layer, (points, radius) = cf.interop.torch_layer(ball_and_line), leaves(torch, [[[8.0, 0.0]], 5.0])
-    assert torch.func.grad(lambda r: layer(points, r).sum())(radius).item() == pytest.approx(1.25)
     checkpoint(layer, points, radius, use_reentrant=False).sum().backward()
     torch.compile(layer, backend="eager")(points, radius).sum().backward()
     assert radius.grad.item() == pytest.approx(2.5)
+    assert torch.func.grad(lambda r: layer(points, r).sum())(radius).item() == pytest.approx(1.25)
 
 
 def test_torch_names_the_row_that_does_not_converge(torch):
