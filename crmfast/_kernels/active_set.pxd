@@ -11,6 +11,7 @@ from crmfast._kernels.compressed cimport Compressed, row_product
 from crmfast._kernels.row_basis cimport (
     Basis, add_column, aim, append, inner, make_room, pad, remove_column, remove_row, split, to_shares, vector_of
 )
+from crmfast._kernels.tableau cimport by_tableau
 from crmfast._kernels.unit_rows cimport Table, coefficient, combine, dense_sum, products, read_table
 from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
@@ -508,10 +509,13 @@ cdef inline int project_polyhedron(const Projector *self, const Space *s, const 
     """
     cdef Dual a
     a.rows = read_table(self)
-    lay_out(&a, self, s, d, <double *>work)
-    cdef int status = settle(&a, x)
-    if self.arg[10].pointer != NULL:
-        report(&a, status, <double *>self.arg[10].pointer)
+    cdef double *out = <double *>self.arg[10].pointer
+    cdef int status = FOUND  # which is 0, as a report begins
+    if not by_tableau(&a.rows, s, self.arg[7].array, self.arg[8].array, self.arg[9].value, x, d, out, <double *>work):
+        lay_out(&a, self, s, d, <double *>work)
+        status = settle(&a, x)
+        if out != NULL:
+            report(&a, status, out)
     if status != FOUND:
         for j in range(last(s)):
             d[j] = splat(NAN)

@@ -10,6 +10,7 @@ bound lets go of an entry. If neither happens the set is empty, unless the rows 
 are widened by that much, which also ends the cycles that rounding can cause at a degenerate vertex.
 
 Sparse rows first get Hildreth's sweeps, over-relaxed, for as long as those have cost less than a dense basis would.
+A small dense problem first goes to tableau.py.
 """
 
 from typing import Any
@@ -19,6 +20,7 @@ import numpy as np
 from crmfast._polyhedra.clipped_path import Path
 from crmfast._polyhedra.row_basis import Basis
 from crmfast._polyhedra.rows import Table
+from crmfast._polyhedra.tableau import by_tableau
 from crmfast._util.sums import EPSILON, RUN, deliver, in_turn, norm, total
 from crmfast._util.types import Projection, Real, Vector
 
@@ -293,7 +295,9 @@ class Dual:
 def project_polyhedron(x: Vector, *arguments: Any) -> Projection:
     *table, low, high, budget, _, rescue = arguments
     with np.errstate(all="ignore"):
-        dual = Dual(Table(x.size, *table), x, low, high, budget)
+        if (found := by_tableau(rows := Table(x.size, *table), x, low, high, budget)) is not None:
+            return deliver(x, found)
+        dual = Dual(rows, x, low, high, budget)
         if (status := dual.settle()) == FOUND:
             return deliver(x, dual.path.x)
         if not (rescue and dual.start < np.inf):

@@ -51,7 +51,10 @@ class Polyhedron(Inequalities, Batchable):
     @staticmethod
     def _suspects(matrix: Any, lower: Array, upper: Array) -> Array:
         """A bound that excludes 0 cannot be met by a row of zeros, and may overflow when its row is scaled."""
-        sizes = squares(matrix, 2) if isinstance(matrix, np.ndarray) else matrix.power(2).sum(axis=1).reshape(1, -1)
+        if not isinstance(matrix, np.ndarray):
+            sizes = matrix.power(2).sum(axis=1).reshape(1, -1)
+        elif not (sizes := np.square(matrix[..., 0])).min() > 1e-200:  # as a rule one entry of each row will do
+            sizes = squares(matrix, 2)
         sizes, reach = aligned(sizes, np.maximum(*aligned(lower, -upper)))
         return np.logical_or(crossed_bounds(lower, upper), by_row((reach > 0) & ((sizes < 1e-200) | (reach > 1e200))))
 

@@ -16,6 +16,7 @@ from crmfast._util import matrices
 from crmfast.sets._batched import define
 
 from crmfast._core cimport Projector
+from crmfast._kernels.tableau cimport tableau_work
 from crmfast._kinds cimport Kind
 from crmfast._runtime.kernel cimport NUMBER, VECTOR, Extent, Kernel
 from crmfast._runtime.objects cimport Set, class_attribute
@@ -350,6 +351,7 @@ cdef class UnitRows:
         else:
             self.take_dense(<double *>cnp.PyArray_DATA(matrix))
         self.work = 6 * padded(self.n) + 4 * padded(min(self.m, self.n) + 4) + 7 * padded(self.m + 4)
+        self.work = max(self.work, 0 if self.is_sparse else tableau_work(self.m, self.n))
         effort = 1e4 if self.is_sparse else 2e3 + 50.0 * min(self.m, self.n)
         self.budget = 1e8 + 1e4 * self.n + effort * self.entries
         return self.take_bounds(lower, upper)
