@@ -119,6 +119,7 @@ def results():
         "result-nearest": (discs, cf.nearest(discs, start, max_iter=4)),
         "result-infeasible": (apart, cf.solve(apart, start)),
         "result-multipliers": (cut, cf.nearest(cut, start)),
+        "result-nearest-batch": (cut, cf.nearest_batch(cut, starts, max_iter=4)),
         "result-batch-infeasible": (apart, cf.solve_batch(apart, starts)),
         "result-budget": (many, cf.solve(many, start, method="dr", max_projections=10)),
         "result-time-limit": (pair, cf.solve(pair, start, method="crm", time_limit=0)),

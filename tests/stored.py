@@ -85,7 +85,7 @@ def observe(thing, point=None):
     if result.history is not None:
         history = result.history
         held["history"] = plain([history.iterates, history.residuals, history.projections])
-    go_on = cf.nearest if "x0" in result._state else cf.solve
+    go_on = cf.nearest if "x0" in rows[0]._state else cf.solve
     return {"held": held, "computed": [fields(go_on(sets, run, max_iter=MORE_STEPS)) for run in rows]}
 
 
