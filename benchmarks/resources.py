@@ -114,6 +114,13 @@ def by_starts(count: int) -> Job:
     return lambda: cf.solve_batch(sets, starts, threads=1)
 
 
+def by_polytopes(count: int) -> Job:
+    rng = np.random.default_rng(0)
+    sets = [cf.Polyhedron(cf.Batched(rng.standard_normal((count, 10, 4))), upper=1), cf.Box(-1, 1)]
+    points = rng.normal(0, 2, (count, 4))
+    return lambda: cf.nearest_batch(sets, points, threads=1)
+
+
 def by_sets(count: int) -> Job:
     sets = [cf.Sphere(center, 1) for center in np.random.default_rng(0).standard_normal((count, 200))]
     return lambda: cf.solve(sets, np.zeros(200), max_iter=20)
@@ -137,6 +144,7 @@ def by_recorded_steps(count: int) -> Job:
 SIZES = [
     ("n", by_length, 10**6),
     ("starts", by_starts, 10**6),
+    ("polytopes of `nearest_batch`", by_polytopes, 10**4),
     ("sets", by_sets, 10**4),
     ("problems of `compare`", by_problems, 200),
     ("starts of `compare`", by_compared_starts, 1000),

@@ -9,8 +9,9 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
-from crmfast._polyhedra import interior, projection
+from crmfast._polyhedra import interior, projection, tableau
 from crmfast._polyhedra.found import Found
+from crmfast._polyhedra.rows import Table
 from crmfast._util import linear, matrices
 from crmfast._util.layout import Layout
 from tests.helpers import assert_same_result
@@ -109,6 +110,19 @@ def test_the_scale_of_the_points_does_not_matter(kind, scale):
     )
     assert scaled.converged and scaled.iterations == 0
     assert_allclose(scaled.x / scale, plain.x, rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize(("m", "n"), [(1, 1), (20, 8), (14, 31), (33, 16), (50, 50), (128, 9), (30, 64)])
+@pytest.mark.parametrize("width", [0.7, np.inf])
+def test_the_tableau_alone_settles_ordinary_problems(m, n, width):
+    rng = np.random.default_rng(m)
+    upper = rng.uniform(0.01, 1, m) * (np.arange(m) >= n // 5)
+    lower, bounds = np.where(upper, -np.inf, 0), np.full((2, n), [[-width], [width]])
+    rows, x = cf.Polyhedron(rng.normal(size=(m, n)), lower, upper)._rows, rng.normal(0, 2, n)
+    assert_optimal(rows, *bounds, x, found := projection.project_with_duals(rows, *bounds, x))
+    with np.errstate(all="ignore"):
+        table = Table(n, *rows.farthest(Layout((n,))).args)
+        assert_array_equal(tableau.by_tableau(table, x, *bounds, np.inf), found.point)
 
 
 def test_a_budget_ends_the_work_and_crossed_bounds_are_empty():

@@ -10,14 +10,14 @@ from crmfast._simd.vector cimport (
 
 cdef enum:
     BLOCK = 32  # entries that fill four of the widest vectors
-    WIDEST = 128
-    TALLEST = 512
+    WIDEST = 64  # with more, the lines leave the cache
+    TALLEST = 128
 
 ctypedef struct Tableau:
     const Space *s
     const Table *rows
     Py_ssize_t bounds, slots  # where the entries of x begin in a line, and where the slots do
-    Py_ssize_t height, stride  # of a column, and of a line
+    Py_ssize_t stride  # of a line
     Py_ssize_t count, top, width  # of the basis; the slots that have been used; the part of a line that reaches them
     double *now
     double *direction
@@ -27,7 +27,6 @@ ctypedef struct Tableau:
     double *levels
     Py_ssize_t *listed  # -1 if the slot is free
     double *factors
-    double *columns  # of the rows
     double *basis
 
 
@@ -39,7 +38,7 @@ cdef inline Py_ssize_t tableau_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
     """The doubles that it needs, or 0 if the rows are too many or too long for it."""
     if n > WIDEST or m > TALLEST:
         return 0
-    return (4 + n) * in_blocks(padded(m) + padded(n) + n + 1) + 4 * padded(n + 1) + n * in_blocks(m)
+    return (4 + n) * in_blocks(padded(m) + padded(n) + n + 1) + 4 * padded(n + 1)
 
 
 cdef inline double highest(vec values) noexcept nogil:
@@ -62,14 +61,15 @@ cdef inline Py_ssize_t first_place(vec best, vec places, double most) noexcept n
     return <Py_ssize_t>-highest(if_equal(best, splat(most), -1.0 * places, splat(-1e9)))
 
 
-cdef inline void gather(const double *lines, Py_ssize_t stride, Py_ssize_t count, const double *factors,
-                        Py_ssize_t step, double sign, Py_ssize_t width, double *out) noexcept nogil:
-    """Add to `out` the lines in turn, each times its factor and the sign. The width is in whole blocks."""
+cdef inline void gather(const Tableau *t, const double *factors, Py_ssize_t step, double sign,
+                        double *out) noexcept nogil:
+    """Add to `out` the lines of the basis in turn, each times its factor and the sign."""
+    cdef Py_ssize_t count = t.count, stride = t.stride
     cdef vec a, b, c, d
     cdef vec *total
     cdef const double *line
-    for at in range(width // (4 * VW)):
-        total, line = <vec *>out + 4 * at, lines + 4 * VW * at
+    for at in range(t.width // (4 * VW)):
+        total, line = <vec *>out + 4 * at, t.basis + 4 * VW * at
         a, b, c, d = total[0], total[1], total[2], total[3]
         for k in range(count):
             factor = sign * factors[k * step]
@@ -104,20 +104,22 @@ cdef inline double worst(const Tableau *t, Py_ssize_t *place) noexcept nogil:
 
 cdef inline void aim(Tableau *t, Py_ssize_t p, Py_ssize_t slot) noexcept nogil:
     """The line of what is left of constraint p's normal when its part in the span of the basis is taken out."""
-    cdef const double *row = t.rows.matrix.values + p * t.s.hi
+    cdef const double *matrix = t.rows.matrix.values
+    cdef const double *row = matrix + min(p, t.rows.m) * t.s.hi
     cdef vec *x = <vec *>(t.direction + t.bounds)
     cdef vec one = splat(1.0), none = splat(0.0)
     zero(t.direction, t.width)
     if p < t.bounds:
-        gather(t.columns, t.height, t.s.n, row, 1, 1.0, t.height, t.direction)
+        dense_products(t.s, matrix, NULL, t.rows.m, <const vec *>row, t.direction)
         for j in range(last(t.s)):
             x[j] = entry(row, j)
     else:
-        subtract(t.direction, -1.0, t.columns + (p - t.bounds) * t.height, t.bounds)
+        for i in range(t.rows.m):
+            t.direction[i] = matrix[i * t.s.hi + (p - t.bounds)]
         for j in range(last(t.s)):
             x[j] = if_equal(position(j), splat(p - t.bounds), one, none)
     (<vec *>(t.direction + t.slots))[slot // VW] = if_equal(position(slot // VW), splat(slot), one, none)
-    gather(t.basis, t.stride, t.count, t.basis + p, t.stride, -1.0, t.width, t.direction)
+    gather(t, t.basis + p, t.stride, -1.0, t.direction)
 
 
 cdef inline double first_to_go(const Tableau *t, double sign, double cap, Py_ssize_t *slot) noexcept nogil:
@@ -139,12 +141,12 @@ cdef inline void let_go(Tableau *t, Py_ssize_t slot, const double *low, const do
     for k in range(t.count):
         t.factors[k] = t.basis[k * t.stride + at]
         square += t.factors[k] * t.factors[k]
-    t.count -= 1
-    length = copysign(sqrt(square), t.factors[t.count])
-    t.factors[t.count] += length
-    scale = 1.0 / (length * t.factors[t.count])
+    length = copysign(sqrt(square), t.factors[t.count - 1])
+    t.factors[t.count - 1] += length
+    scale = 1.0 / (length * t.factors[t.count - 1])
     zero(t.direction, t.width)
-    gather(t.basis, t.stride, t.count + 1, t.factors, 1, 1.0, t.width, t.direction)
+    gather(t, t.factors, 1, 1.0, t.direction)
+    t.count -= 1
     for k in range(t.count):
         subtract(t.basis + k * t.stride, scale * t.factors[k], t.direction, t.width)
         t.basis[k * t.stride + at] = 0.0
@@ -216,7 +218,7 @@ cdef inline bint refine(Tableau *t, vec *x, double start, double *size, const do
             for k in range(t.count):
                 t.factors[k] += misses[c] * t.basis[k * t.stride + t.slots + c]
         copy(t.s, x, entries)
-        gather(t.basis, t.stride, t.count, t.factors, 1, -1.0, t.width, t.now)
+        gather(t, t.factors, 1, -1.0, t.now)
     for i in range(t.rows.m):
         most = max(most, max(found[i] - t.rows.upper[i], t.rows.lower[i] - found[i]))
     return most <= noise < INFINITY
@@ -250,20 +252,20 @@ cdef inline bint by_tableau(const Table *rows, const Space *s, const double *low
                             const vec *x0, vec *x, double *report, double *work) noexcept nogil:
     """Return whether x is the projection. A report, unless it is NULL, then has its weights and its bounds' normal."""
     cdef Py_ssize_t m = rows.m, n = s.n, short = padded(n + 1), p
-    if rows.matrix.columns != NULL or not tableau_work(m, n) or n > 8 + 4 * m or budget < 1e3 * n * (m + n):
+    if rows.matrix.columns != NULL or not tableau_work(m, n) or n > 4 + 2 * m or budget < 1e3 * n * (m + n):
         return False
     cdef Tableau t
     cdef double[W] start, size
     t.s, t.rows, t.bounds, t.slots, t.count, t.top = s, rows, padded(m), padded(m) + s.hi, 0, 0
-    t.height, t.stride = in_blocks(m), in_blocks(t.slots + n + 1)
+    t.stride, t.width = in_blocks(t.slots + n + 1), in_blocks(t.slots)
     t.now, t.direction, t.lower, t.upper = work, work + t.stride, work + 2 * t.stride, work + 3 * t.stride
     work += 4 * t.stride
     t.sides, t.levels, t.factors, t.listed = work, work + short, work + 2 * short, <Py_ssize_t *>(work + 3 * short)
-    t.columns, t.basis, t.width = work + 4 * short, work + 4 * short + n * t.height, in_blocks(t.slots)
-    zero(t.now, 4 * t.stride)
+    t.basis = work + 4 * short
+    zero(t.now, t.stride)
     dense_products(s, rows.matrix.values, NULL, m, x0, t.now)
     for i in range(m, t.bounds):
-        t.now[i] = 0.0
+        t.lower[i], t.upper[i] = -INFINITY, INFINITY
     copy(s, x0, <vec *>(t.now + t.bounds))
     memcpy(t.lower, rows.lower, m * sizeof(double))
     memcpy(t.upper, rows.upper, m * sizeof(double))
@@ -276,10 +278,6 @@ cdef inline bint by_tableau(const Table *rows, const Space *s, const double *low
     if (most := worst(&t, &p)) == 0.0:
         copy(s, x0, x)
         return True
-    zero(t.columns, n * t.height)
-    for i in range(m):
-        for j in range(n):
-            t.columns[j * t.height + i] = rows.matrix.values[i * s.hi + j]
     memset(t.sides, 0, short * sizeof(double))
     memset(t.listed, -1, short * sizeof(Py_ssize_t))
     if most > 4.0 * EPSILON * start[0] and not climb(&t, p, start[0], low, high):

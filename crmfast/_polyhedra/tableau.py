@@ -1,7 +1,7 @@
 """A first attempt at the projection on a small dense polyhedron: the twin of _kernels/tableau.pxd.
 
-It is Goldfarb and Idnani's method, as in active_set.py, in a form that needs no sum across a vector and no triangular
-solve. A *constraint* is a row, or the bounds of one entry. Each listed one has a *slot*. The *line* of a vector is its
+It is Goldfarb and Idnani's method, as in active_set.py, in a form that needs no triangular solve.
+A *constraint* is a row, or the bounds of one entry. Each listed one has a *slot*. The *line* of a vector is its
 products with the normals of all constraints, among which are its own entries, and then its share of each slot's normal.
 Lines add as their vectors do. ``basis`` has those of orthonormal vectors that span the listed normals, and ``now`` has
 the products of x and minus the weights.
@@ -18,7 +18,7 @@ from crmfast._polyhedra.rows import Table
 from crmfast._util.sums import EPSILON, in_turn, norm
 from crmfast._util.types import Real, Vector
 
-WIDEST, TALLEST = 128, 512
+WIDEST, TALLEST = 64, 128
 
 
 def _gathered(first: Vector, factors: Vector, lines: Vector) -> Vector:
@@ -44,7 +44,7 @@ class _Tableau:
     def direction(self, p: int, slot: int) -> Vector:
         """The line of what is left of constraint p's normal when its part in the span of the basis is taken out."""
         normal = self.matrix[p] if p < self.m else np.eye(1, self.n, p - self.m)[0]
-        products = in_turn(normal[:, None] * self.matrix.T)
+        products = self.rows.products(slice(None), normal)
         line = np.concatenate([products, normal, np.eye(1, self.n + 1, slot)[0]])
         return _gathered(line, -self.basis[:, p], self.basis)
 
@@ -107,7 +107,7 @@ class _Tableau:
 def by_tableau(rows: Table, x0: Vector, low: Any, high: Any, budget: float) -> Vector | None:
     """The projection, or None. With few rows it is quicker to pass many bounds at a time, as active_set.py does."""
     m, n, start = rows.m, rows.n, norm(x0)
-    if rows.is_sparse or n > min(WIDEST, 8 + 4 * m) or m > TALLEST or budget < 1e3 * n * (m + n) or not start < 1e300:
+    if rows.is_sparse or n > min(WIDEST, 4 + 2 * m) or m > TALLEST or budget < 1e3 * n * (m + n) or not start < 1e300:
         return None
     if not isinstance(low, np.ndarray):
         low, high = np.full(n, -np.inf), np.full(n, np.inf)
