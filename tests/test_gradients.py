@@ -180,6 +180,10 @@ def test_an_answer_of_low_accuracy_finds_its_face():
 def test_an_answer_deeper_in_a_set_than_its_residual_finds_its_face():
     sets, x, g = [cf.Box(-1, 1), cf.Ball(0, 9)], np.array([[1 - 1e-9, 0.5], [1 - 1e-9, 0.5]]), np.ones((2, 2))
     close(pull_back(sets, np.array([[3, 0.5], x[1]]), x, np.zeros(2), g)[0], [[0, 1], [1, 1]])
+    # The eigenvalue that should be 0 looks like a sharp bend, which must not excuse the missing multiplier.
+    u, x = np.diag([1.0, -1, -1])[None], np.diag([1, 1e-13, 0])[None]
+    found = pull_back([cf.PSDCone()], u, x, np.zeros(1), np.ones((1, 3, 3)))[0]
+    close(found, [[[1, 0.5, 0.5], [0.5, 0, 0], [0.5, 0, 0]]])
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])

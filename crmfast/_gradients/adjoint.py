@@ -133,7 +133,7 @@ def _find_faces(parts: Sequence[Part], rows: slice, u: Array, x: Array, near: Ar
     while True:
         tangents = Tangents([face_of(part.entry)(part, rows, x[:, part.columns], near) for part in parts], *x.shape)
         rest, pushes = tangents.split(u - x)
-        is_short = is_free & (lengths(rest) > 16 * near + (16 * tangents.turn + 1e-7) * moved)
+        is_short = is_free & (lengths(rest) > 16 * near + (2 * tangents.blur + 1e-7) * moved)
         if not is_short.any():
             return tangents, pushes
         is_free &= ~is_short | ((near > 0) & (WIDER * near < 0.01 * moved))

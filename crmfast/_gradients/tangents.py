@@ -62,10 +62,10 @@ class Tangents:
         self.holders = np.zeros((max([1, *(len(face.pinned) for face in pinning)]), n))  # of each coordinate
         for face in pinning:
             self.holders[:, face.part.columns] += face.pinned
-        self.free, self.turn = self.holders == 0, np.zeros((rows, 1))
+        self.free, turn = self.holders == 0, np.zeros((rows, 1))
         for face in faces:
-            np.maximum(self.turn, face.turn, out=self.turn)
-        self.blur = np.clip(8 * self.turn, SHARPEST, BLURRIEST)
+            np.maximum(turn, face.turn, out=turn)
+        self.blur = np.clip(8 * turn, SHARPEST, BLURRIEST)
         self.factors = factorise([face for face in faces if face.normals is not None], self.free, self.blur)
 
     def _off_normals(self, z: Array) -> Array:
