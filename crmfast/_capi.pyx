@@ -128,8 +128,8 @@ cdef crmfast_solver *new_solver(PyObject *sets, PyObject *x0, PyObject *method, 
         self.solver = make_solver(plan(listed, layout, chosen), limits, 1)
         self.solver.reset(<double *>start.data)
         self.is_started, self.may_raise = True, self.solver.plan.step.one_thread
-    for kernel in self.kernels:  # one that serves lanes never calls the user's code
-        self.may_raise |= not (<Kernel>kernel).c.lanes
+    for kernel in self.kernels:  # one that serves lanes calls no compiled code of the user's
+        self.may_raise |= (<Kernel>kernel).c.calls_python or not (<Kernel>kernel).c.lanes
     reserve(&self.memory, 3 * padded(self.n) + max([kernel.work for kernel in self.kernels]), True)
     self.start, self.scratch = self.memory.data, self.memory.data + padded(self.n)
     Py_INCREF(self)
@@ -200,7 +200,8 @@ cdef int run_solve(Handle self, const Call *call) except -1 nogil:
     cdef signed char status = RUNNING
     memcpy(self.start, call.x, self.n * sizeof(double))  # the answer may be written over it
     self.solver.take(Batch(
-        self.start, call.out, NULL, &result.residual, &result.iterations, &result.projections, &status, 0, 1, 0
+        self.start, call.out, NULL, &result.residual, &result.iterations, &result.projections, &status, 0, 1, 0,
+        0, False, NULL
     ))
     while not self.solver.run():
         if PyThread_get_thread_ident() == self.main_thread:

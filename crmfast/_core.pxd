@@ -63,6 +63,16 @@ cdef struct Projector:  # a set; `Kernel` fills this in from Python
     const Projector *witness
     double cost, condition, size
     bint convex, affine, inexact, lanes, thread_splittable, calls_python
+    bint vectorised  # it, or a part, calls a function that takes many points at once
+    # On lanes only: each lane has its own data. Every argument that the set's `_row_data` names is then a block in
+    # `array`, in which a number counts as a vector of one entry. See `has_own`.
+    bint own
+
+cdef struct Feed:  # data that differ from row to row, and are loaded with the row's start
+    const double *source
+    Py_ssize_t step  # from one row's data to the next's; 0 if they are the same
+    Py_ssize_t width
+    double *target  # a block of `width` entries
 
 # On the simplest sets a projection is a sum, and then a formula for each entry. A step can apply that on its way
 # through the point, and so save a pass over memory.
@@ -90,7 +100,11 @@ cdef struct Problem:
     # At each power of two from `patience` steps on, unless that is 0, a run is SLOW if its last window has left more
     # than the share `pace` of the residual.
     double patience, pace
-    bint lanes, thread_splittable, calls_python, has_witness
+    bint lanes, thread_splittable, calls_python, has_witness, vectorised
+    # If there are feeds, the sets' data differ from row to row, and nothing may be derived from them. The last feed is
+    # that of `abs_error`.
+    Feed *feeds
+    Py_ssize_t feed_count
 
 cdef struct Step:  # a `StepSetup` fills this in; it starts as zeros with blocks = 1
     Stage evaluate
@@ -130,6 +144,7 @@ cdef struct Run:
     double[W] uu, uv, vv
     double step_square[W]  # |u + v|²
     double slope[W]  # a run whose step `settles` has settled if this is within the tolerance
+    double abs_error[W]  # on lanes, it stands for the problem's
     Py_ssize_t row[W]  # of the batch
     const Problem *problem
     Step step
@@ -160,6 +175,16 @@ cdef struct Batch:  # the rows next to end are left to do, except those that hav
     signed char *status
     Py_ssize_t next, end
     Py_ssize_t tried  # the rows before this have been offered to the shortcut
+    Py_ssize_t fed  # the row with which the sources of the feeds begin
+    bint is_followed  # more rows come after `end`, so the lanes wait for them rather than run dry
+    Company *company  # or NULL
+
+cdef struct Company:  # runs that take the rows of one batch, a step each in turn; see _kernels/custom.pxd
+    Run **runs
+    Py_ssize_t size, turn, ended
+    Batch *batch
+    int (*run_lanes)(Run *run, Batch *batch, Py_ssize_t steps) except -1 nogil
+    void *waiting  # the last request for a projection
 
 cdef struct StepRow:
     StepSetup setup
@@ -193,6 +218,29 @@ cdef mask is_noncolinear(lane u_norm, lane v_norm, lane noise, lane ww, lane vv,
 cdef void set_up(const Problem *problem, Step *step) noexcept nogil
 
 
+# Arguments that may be each lane's own. Vectors are read by `datum` of _simd/vector.pxd.
+
+cdef inline bint has_own(const Projector *shape) noexcept nogil:
+    return W > 1 and shape.own
+
+
+cdef inline double number_at(const Projector *shape, int position, Py_ssize_t k, bint own) noexcept nogil:
+    return shape.arg[position].array[k] if W > 1 and own else shape.arg[position].value
+
+
+cdef inline void read_numbers(const Projector *shape, int position, bint own, double *out) noexcept nogil:
+    for k in range(W):
+        out[k] = number_at(shape, position, k, own)
+
+
+cdef inline int take_turn(Company *company) except -1 nogil:
+    """Let the next run take a step."""
+    company.turn += 1
+    has_ended = company.run_lanes(company.runs[company.turn - 1], company.batch, 1)
+    company.ended += has_ended
+    return 0
+
+
 # The arguments of its own kernels and steps
 
 ctypedef struct CrmOptions:
@@ -213,3 +261,8 @@ cdef inline const double *normal_of(const Projector *plane) noexcept nogil:
 
 cdef inline double offset_of(const Projector *plane) noexcept nogil:
     return plane.arg[1].value
+
+
+cdef inline void read_extents(const Projector *shape, bint own, double *out) noexcept nogil:
+    """Each lane's radius of a sphere, or offset of a hyperplane."""
+    read_numbers(shape, 1, own, out)

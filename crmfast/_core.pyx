@@ -17,9 +17,10 @@ from crmfast._kernels cimport (
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.panel cimport combine_panels
 from crmfast._simd.vector cimport (
-    COLUMNS, EPSILON, Space, W, add, any_of, arrive, bits_of, block_size, clear, copy, copy_where, deliver,
-    distance_shared, dot, dot_shared, each, entry, first, flattened, get, inverse_power, is_set, lane, last, mask,
-    moderate, modulus, norm, pick, put, root, set_flag, spread, sums, take_roots, unless, update, vec, where
+    COLUMNS, EPSILON, LARGE, SMALL, Space, W, add, all_moderate, any_of, arrive, bits_of, block_size, clear, copy,
+    copy_where, datum, datum_at, deliver, distance, distance_shared, dot, dot_own, dot_shared, each, entry, first,
+    flattened, get, inverse_power, is_set, lane, last, mask, moderate, modulus, norm, pick, put, root, set_flag, spread,
+    squares_from, sums, take_roots, unless, update, vec, where
 )
 from crmfast._steps cimport (
     auto_by_rows, auto_sweeps, dr_by_rows, dykstra, fused, fused_ellipse, least_squares, lt, paca, sequential, witness
@@ -29,6 +30,7 @@ from crmfast._steps.evaluate cimport (
     normal_part_cancels, onto_b, relate, test_separation, widen_gap
 )
 from crmfast._steps.lanes cimport open_lanes, refill, retire
+from crmfast._steps.run cimport abs_error_of
 from crmfast._steps.stall cimport evaluate_again, test_stall
 
 cdef enum:
@@ -66,50 +68,54 @@ cdef int project(const Projector *shape, const Space *s, const vec *x, vec *p, v
 
 
 cdef inline bint prepare_radial(const Projector *self, const Space *s, const vec *x, Formula *f, double *length,
-                                double *centered) noexcept nogil:
+                                double *centered, bint own) noexcept nogil:
     """P x = center + radius (x - center) / |x - center|. Return whether that fails, at a sphere's center."""
-    cdef double radius = radius_of(self)
     cdef bint solid = self.kind == Kind.BALL
-    cdef double apart[W]
+    cdef double[W] apart, radius
     f.vector = center_of(self)
-    distance_shared(s, x, f.vector, apart)
+    read_extents(self, own, radius)
+    if own:
+        distance(s, x, <const vec *>f.vector, apart)
+    else:
+        distance_shared(s, x, f.vector, apart)
     for k in range(W):
-        f.scale[k] = 1.0 if moderate(apart[k]) & moderate(radius) else inverse_power(apart[k])
-        f.inside[k] = 1.0 if solid & (apart[k] <= radius) else 0.0
-        length[k] = 0.0 if f.inside[k] else fabs(radius - apart[k])
+        f.scale[k] = 1.0 if moderate(apart[k]) & moderate(radius[k]) else inverse_power(apart[k])
+        f.inside[k] = 1.0 if solid & (apart[k] <= radius[k]) else 0.0
+        length[k] = 0.0 if f.inside[k] else fabs(radius[k] - apart[k])
         scaled = f.scale[k] * apart[k] if apart[k] != 0.0 else 1.0
-        f.ratio[k] = radius / scaled
-        f.stretch[k] = 0.0 if f.inside[k] else (radius - apart[k]) / scaled
+        f.ratio[k] = radius[k] / scaled
+        f.stretch[k] = 0.0 if f.inside[k] else (radius[k] - apart[k]) / scaled
         centered[k] = 1.0 - f.inside[k] if apart[k] == 0.0 else 0.0
     return any_of(centered)
 
 
-cdef inline void prepare_flat(const Projector *self, const Space *s, const vec *x, Formula *f,
-                              double *length) noexcept nogil:
+cdef inline void prepare_flat(const Projector *self, const Space *s, const vec *x, Formula *f, double *length,
+                              bint own) noexcept nogil:
     """P x = x + (offset - normal · x) normal, for a unit normal."""
     cdef bint solid = self.kind == Kind.HALFSPACE
-    cdef double height[W]
+    cdef double[W] height, offset
     f.vector = normal_of(self)
-    dot_shared(s, x, f.vector, height)
+    read_extents(self, own, offset)
+    dot_own(s, x, f.vector, own, height)
     for k in range(W):
-        f.stretch[k] = 0.0 if solid & (height[k] <= offset_of(self)) else offset_of(self) - height[k]
+        f.stretch[k] = 0.0 if solid & (height[k] <= offset[k]) else offset[k] - height[k]
         length[k] = fabs(f.stretch[k])
 
 
-cdef inline vec apply_formula(Form form, const Formula *f, Py_ssize_t j, vec x, vec *p) noexcept nogil:
+cdef inline vec apply_formula(Form form, const Formula *f, Py_ssize_t j, vec x, vec *p, bint own) noexcept nogil:
     """Return vector j of the displacement, and write that of the projection unless p is NULL."""
     cdef vec d
     if form == RADIAL:
-        d = each(f.scale, j) * (x - entry(f.vector, j))
+        d = each(f.scale, j) * (x - datum(f.vector, j, own))
         if p != NULL:
-            p[j] = where(f.inside, j, x, entry(f.vector, j) + each(f.ratio, j) * d)
+            p[j] = where(f.inside, j, x, datum(f.vector, j, own) + each(f.ratio, j) * d)
         return each(f.stretch, j) * d
     if form == CLIPPED:
-        d = box.clip(f, j, x)
+        d = box.clip(f, j, x, own)
         if p != NULL:
             p[j] = d
         return d - x
-    d = each(f.stretch, j) * entry(f.vector, j)
+    d = each(f.stretch, j) * datum(f.vector, j, own)
     if form == ONE_ROW:
         d = 0.0 + d  # as in `combine`
     if p != NULL:
@@ -117,19 +123,61 @@ cdef inline vec apply_formula(Form form, const Formula *f, Py_ssize_t j, vec x, 
     return d
 
 
+cdef inline void onto_radial(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                             bint own) noexcept nogil:
+    cdef Formula f
+    cdef double[W] centered, radius
+    cdef bint at_center = prepare_radial(self, s, x, &f, length, centered, own)
+    for j in range(first(s), last(s)):
+        d[j] = apply_formula(RADIAL, &f, j, x[j], p, own)
+    if at_center and s.lo == 0 < s.hi:
+        read_extents(self, own, radius)
+        for k in range(W):
+            if centered[k]:  # go along the first axis
+                (<double *>p)[k] = datum_at(f.vector, 0, k, own) + radius[k]
+                (<double *>d)[k] = radius[k]
+
+
+cdef inline bint onto_radial_plainly(const Projector *self, const Space *s, const vec *x, vec *p, vec *d,
+                                     double *length, bint own) noexcept nogil:
+    """The same bits with less work on lanes, where no length calls for a scale. Return whether that is so."""
+    cdef const double *center = center_of(self)
+    cdef double[W] squares, radius, extreme
+    cdef lane apart, ratio, stretch, point, e
+    cdef mask inside
+    read_extents(self, own, radius)
+    squares_from(s, x, center, own, squares)
+    for c in range(COLUMNS):
+        inside = (get(squares, c) <= 4.0 * SMALL * SMALL) | (get(squares, c) >= 0.25 * LARGE * LARGE)
+        set_flag(extreme, c, inside | unless(all_moderate(get(radius, c))))
+    if any_of(extreme):
+        return False
+    for c in range(COLUMNS):
+        apart = root(get(squares, c))
+        inside = apart <= (get(radius, c) if self.kind == Kind.BALL else spread(0.0))
+        ratio, stretch = get(radius, c) / apart, pick(inside, 0.0, (get(radius, c) - apart) / apart)
+        put(length, c, pick(inside, 0.0, modulus(get(radius, c) - apart)))
+        for i in range(s.n):
+            j = i * COLUMNS + c
+            point, e = get(<const double *>x, j), get(center, j) if own else spread(center[i])
+            put(<double *>p, j, pick(inside, point, e + ratio * (point - e)))
+            put(<double *>d, j, stretch * (point - e))
+    return True
+
+
+cdef flattened onto_either_radial(const Projector *self, const Space *s, const vec *x, vec *p, vec *d,
+                                  double *length) noexcept nogil:
+    if has_own(self):
+        if not onto_radial_plainly(self, s, x, p, d, length, True):
+            onto_radial(self, s, x, p, d, length, True)
+    elif W == 1 or not onto_radial_plainly(self, s, x, p, d, length, False):
+        onto_radial(self, s, x, p, d, length, False)
+
+
 cdef int project_radial(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                         vec *work) except -1 nogil:
     """A sphere or a ball."""
-    cdef Formula f
-    cdef double centered[W]
-    cdef bint at_center = prepare_radial(self, s, x, &f, length, centered)
-    for j in range(first(s), last(s)):
-        d[j] = apply_formula(RADIAL, &f, j, x[j], p)
-    if at_center and s.lo == 0 < s.hi:
-        for k in range(W):
-            if centered[k]:  # go along the first axis
-                (<double *>p)[k] = f.vector[0] + radius_of(self)
-                (<double *>d)[k] = radius_of(self)
+    onto_either_radial(self, s, x, p, d, length)
     return 0
 
 
@@ -137,9 +185,10 @@ cdef int project_flat(const Projector *self, const Space *s, const vec *x, vec *
                       vec *work) except -1 nogil:
     """A hyperplane or a halfspace."""
     cdef Formula f
-    prepare_flat(self, s, x, &f, length)
+    cdef bint own = has_own(self)
+    prepare_flat(self, s, x, &f, length, own)
     for j in range(first(s), last(s)):
-        d[j] = apply_formula(SHIFTED, &f, j, x[j], p)
+        d[j] = apply_formula(SHIFTED, &f, j, x[j], p, own)
     return 0
 
 
@@ -149,8 +198,8 @@ cdef inline void row_products(const void *context, Py_ssize_t j, vec *terms) noe
         terms[r] = a.x[j] * entry(a.rows + r * a.stride, j)
 
 
-cdef void combine(const Space *s, const double *rows, Py_ssize_t count, const double *levels, const vec *x,
-                  vec *out) noexcept nogil:
+cdef void combine(const Space *s, const double *rows, Py_ssize_t count, const double *levels, bint own,
+                  const vec *x, vec *out) noexcept nogil:
     """out = the sum, row by row, of (row · x) row, or of (level - row · x) row if there are levels."""
     cdef double weights[GROUP * W]
     cdef Rows a = Rows(x, rows, (s.n + 7) & -8)
@@ -158,7 +207,7 @@ cdef void combine(const Space *s, const double *rows, Py_ssize_t count, const do
     cdef vec total
     clear(s, out)
     if W > 1 and s.n > UNTILED:
-        done = combine_panels(s, rows, count, levels, x, out)
+        done = combine_panels(s, rows, count, levels, own, x, out)
         a.rows += done * a.stride
     while done < count:
         group = GROUP if count - done >= GROUP else 1
@@ -169,7 +218,7 @@ cdef void combine(const Space *s, const double *rows, Py_ssize_t count, const do
         if levels != NULL:
             for r in range(group):
                 for k in range(W):
-                    weights[r * W + k] = levels[done + r] - weights[r * W + k]
+                    weights[r * W + k] = datum_at(levels, done + r, k, own) - weights[r * W + k]
         if group == GROUP:
             for j in range(first(s), last(s)):
                 total = out[j]
@@ -186,9 +235,9 @@ cdef void combine(const Space *s, const double *rows, Py_ssize_t count, const do
 cdef int project_subspace(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                           vec *work) except -1 nogil:
     """Arguments: orthonormal rows along the set, their number, and the set's point nearest to 0."""
-    combine(s, self.arg[0].array, self.arg[1].count, NULL, x, d)
+    combine(s, self.arg[0].array, self.arg[1].count, NULL, False, x, d)
     for j in range(first(s), last(s)):
-        d[j] = entry(self.arg[2].array, j) + d[j]
+        d[j] = datum(self.arg[2].array, j, has_own(self)) + d[j]
     deliver(s, x, p, d, length)
     return 0
 
@@ -196,12 +245,14 @@ cdef int project_subspace(const Projector *self, const Space *s, const vec *x, v
 cdef int project_affine(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                         vec *work) except -1 nogil:
     """Arguments: orthonormal rows across the set, their number, and their products with any of its points."""
-    combine(s, self.arg[0].array, self.arg[1].count, self.arg[2].array, x, d)
+    combine(s, self.arg[0].array, self.arg[1].count, self.arg[2].array, has_own(self), x, d)
     arrive(s, x, p, d, length)
     return 0
 
 
 cdef inline bint has_formula(const Projector *shape) noexcept nogil:
+    if has_own(shape):
+        return False
     if shape.kind == Kind.AFFINE:
         return shape.arg[1].count == 1
     return shape.kind in (Kind.SPHERE, Kind.BALL, Kind.HYPERPLANE, Kind.HALFSPACE, Kind.BOX)
@@ -212,10 +263,12 @@ cdef flattened prepare(const Projector *shape, const Space *s, const vec *x, For
     """Take the sum that the set's formula needs, if it has one."""
     cdef double found[W]
     form[0] = STORED
+    if has_own(shape):
+        return
     if shape.kind == Kind.SPHERE or shape.kind == Kind.BALL:
-        form[0] = STORED if prepare_radial(shape, s, x, f, length, found) else RADIAL
+        form[0] = STORED if prepare_radial(shape, s, x, f, length, found, False) else RADIAL
     elif shape.kind == Kind.HYPERPLANE or shape.kind == Kind.HALFSPACE:
-        prepare_flat(shape, s, x, f, length)
+        prepare_flat(shape, s, x, f, length, False)
         form[0] = SHIFTED
     elif shape.kind == Kind.BOX:
         box.read_bounds(shape, f)
@@ -232,7 +285,7 @@ cdef flattened prepare(const Projector *shape, const Space *s, const vec *x, For
 cdef inline vec displace(const Pass *a, Py_ssize_t j) noexcept nogil:
     if a.form == STORED:
         return a.d[j]
-    cdef vec d = apply_formula(a.form, a.formula, j, a.x[j], a.p)
+    cdef vec d = apply_formula(a.form, a.formula, j, a.x[j], a.p, False)
     a.d[j] = d
     return d
 
@@ -337,6 +390,10 @@ cdef int follow(Run *run, bint flipped, const vec *x, double times, const vec *y
             copy(&run.space, y, run.q)
             y = run.q
         project(shape, &run.space, y, run.q if q == NULL else q, a.d, length, run.work)
+    elif has_own(shape):  # a hyperplane, after `shift_to_b`
+        a.form = STORED
+        for j in range(first(&run.space), last(&run.space)):
+            a.d[j] = apply_formula(SHIFTED, &f, j, y[j], q, True)
     take_products(&run.space, &a, products, length)
     return 0
 
@@ -508,15 +565,14 @@ cdef int update_status(Run *run) except -1 nogil:
     """Keep the best point, and give each lane its status."""
     cdef Progress *progress = &run.progress
     cdef double atol = run.problem.atol, rtol = run.problem.rtol, max_iter = run.problem.max_iter
-    cdef double rel_error = run.problem.rel_error, abs_error = run.problem.abs_error
-    cdef double max_projections = run.problem.max_projections
+    cdef double rel_error = run.problem.rel_error, max_projections = run.problem.max_projections
     cdef double[W] better, flags, size, settled
     cdef lane residual, norm_bound, best, tolerance, status
     cdef mask improved, orbit, spent
     cdef bint settles = run.step.settles and least_squares.find_settled(run, settled)
     for c in range(COLUMNS):
         norm_bound = get(run.norm_bound, c)
-        residual = get(run.gap, c) + rel_error * norm_bound + abs_error
+        residual = get(run.gap, c) + rel_error * norm_bound + abs_error_of(run, c)
         improved = residual < get(progress.best, c)
         if settles:
             improved = improved | is_set(settled, c)
@@ -582,10 +638,14 @@ cdef int advance(Run *run, Py_ssize_t steps) except -1 nogil:
 
 
 cdef int run_lanes(Run *run, Batch *batch, Py_ssize_t steps) except -1 nogil:
-    """Take up to so many steps on all lanes, giving each the next start when it ends. Return 1 once all are done."""
+    """Take up to so many steps on all lanes, giving each the next start when it ends.
+
+    Return 1 once all are done, or if the batch `is_followed`, once all have begun.
+    """
     cdef Py_ssize_t n = run.space.n
     cdef unsigned live = bits_of(run.live), every = ~0u >> (32 - W), ended
     cdef Batch some = batch[0]
+    run.space.company = batch.company
     if run.step.shortcut != NULL and batch.tried < batch.end:  # it comes first, while the lanes and u are free
         some.next, some.end = batch.tried, min(batch.end, batch.tried + W * steps)
         run.step.shortcut(run.problem, &run.space, &some, <double *>run.u)
@@ -599,7 +659,7 @@ cdef int run_lanes(Run *run, Batch *batch, Py_ssize_t steps) except -1 nogil:
             else:
                 refill(run, batch, every & ~live, n)
             live = bits_of(run.live)
-        if not live:
+        if not live or (batch.is_followed and batch.next == batch.end):
             return 1
         run.space.idle = ~live
         run.step.evaluate(run)
@@ -629,6 +689,8 @@ cdef void set_up(const Problem *problem, Step *step) noexcept nogil:
     fused.install(problem, step)
     if W > 1:
         fused_ellipse.install(problem, step)
+    if problem.feed_count:
+        step.shortcut = NULL
 
 
 cdef inline void kernel(Kind kind, Project function) noexcept:
@@ -665,6 +727,7 @@ cdef void fill_table() noexcept:
     kernel(Kind.L1_BALL, shrink.project_l1_ball)
     kernel(Kind.SPARSE_AFFINE, sparse_affine.project_sparse_affine)
     kernel(Kind.SPARSE_GRAPH, sparse_affine.project_sparse_graph)
+    kernel(Kind.VECTORISED, custom.project_vectorised)
     for kind in range(MOST_KINDS):
         table.on_lanes[kind] = table.kernels[kind] != NULL
     if W == 1:  # _functions/explorer.pyx adds Kind.GRAPH

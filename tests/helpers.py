@@ -43,6 +43,16 @@ def assert_all_paths_agree(sets, starts, method, max_iter=40, references=2):
             assert_same_result(single, cf.reference.solve(sets, start, method=method, max_iter=max_iter))
 
 
+def assert_rows_agree(sets, starts, **options):
+    """Each row of a batch on `Batched` sets has the bits, and any proof, of a single solve. Return the batch."""
+    batch = cf.solve_batch(sets, starts, **options)
+    for i, start in enumerate(starts):
+        single = cf.solve([entry if entry._problems is None else entry[i] for entry in sets], start, **options)
+        assert_same_result(batch[i], single)
+        assert batch.clearance[i] == single.clearance
+    return batch
+
+
 def core_table(lanes):
     """The first fields of the struct `Core`: a kernel for each kind, and the two loops."""
     return (ctypes.c_void_p * 66).from_address(isa.load_core(lanes))

@@ -8,8 +8,8 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
-from tests.cases import all_cases
-from tests.helpers import assert_all_paths_agree, assert_same_result
+from tests.cases import all_cases, stacked
+from tests.helpers import assert_all_paths_agree, assert_rows_agree, assert_same_result
 
 CASES = all_cases()
 METHODS = ["auto", "crm", "dr", "map", "lt", "ccrm", "cyclic", "simultaneous", "least_squares", "paca"]  # for any set
@@ -163,3 +163,44 @@ def test_a_run_continues_exactly(case):
     part = cf.solve(sets, start, max_iter=2)
     rest = cf.solve(sets, pickle.loads(pickle.dumps(part)), max_iter=5)
     assert_same_result(rest, cf.solve(sets, start, max_iter=7))
+
+
+def has_data(case):
+    return stacked(case.family(2)) is not None
+
+
+def test_every_set_with_dense_data_has_a_batched_case():
+    with_data = {type(case.set) for case in CASES if any(np.ndim(v) or type(v) is float for v in data_of(case.set))}
+    assert with_data <= {type(case.set) for case in CASES if has_data(case)}
+
+
+def data_of(shape):
+    return [value for value in shape._arguments.values() if isinstance(value, (np.ndarray, float))]
+
+
+@cases(has_data)
+def test_a_row_of_a_batched_set_is_the_plain_set(case):
+    sets, x = case.family(3), case.points[-1]
+    batched = stacked(sets, getattr(sets[0], "_batchable", None))  # also the arguments that are the same in all rows
+    assert type(batched) is type(sets[0]) and "Batched(" in repr(batched)
+    for copy in (batched, pickle.loads(pickle.dumps(batched)), batched[[1, 1, 2]]):
+        for i in (1, -1):
+            assert (copy[i].is_convex, copy[i].is_affine) == (sets[i].is_convex, sets[i].is_affine)
+            assert isinstance(copy, cf.Graph) or np.array_equal(copy[i].project(x), sets[i].project(x))
+    with pytest.raises(TypeError, match="solve_batch or nearest_batch"):
+        batched.project(x)
+
+
+@cases(has_data)
+def test_a_batch_on_batched_sets_has_the_bits_of_single_solves(case):
+    starts = np.concatenate([case.points[:3], case.draw(9, seed=3)])
+    assert_rows_agree([stacked(case.family(12)), partner(case)], starts, max_iter=4)
+
+
+@pytest.mark.slow
+@cases(lambda case: has_data(case) and not isinstance(case.set, (cf.Graph, cf.Intersection, cf.FourierMagnitudes)))
+def test_every_method_has_those_bits(case):
+    shape, plane, starts = stacked(case.family(13)), partner(case), case.draw(13, seed=3)
+    for k, method in enumerate(METHODS):
+        sets = [[plane, shape], [shape, plane, cf.Sphere(0, 2)], [shape, plane]][k % 3]
+        assert_rows_agree(sets, starts, method=method, max_iter=8)

@@ -22,6 +22,7 @@ cdef inline int project_product(const Projector *self, const Space *s, const vec
     for i in range(self.arg[1].count):
         part = self.arg[0].parts[i]
         inner = whole(part.n)
+        inner.idle, inner.company = s.idle, s.company
         if padded(start) == start and padded(part.n) == part.n:  # always so on lanes
             project(part, &inner, x + vectors(start), p + vectors(start), d + vectors(start), length, work)
         else:

@@ -5,11 +5,11 @@
 
 from libc.math cimport INFINITY
 
-from crmfast._core cimport Projector
+from crmfast._core cimport Projector, has_own, number_at
 from crmfast._simd.vector cimport (
-    COLUMNS, EPSILON, VW, Space, W, any_of, block_size, clear, copy, each, entry, fill, first, flattened, get, if_less,
-    inverse_power, is_set, lane, last, mask, modulus, norm, pick, put, root, set_flag, splat, spread, sums, update,
-    vabs, vec, where, whole
+    COLUMNS, EPSILON, VW, Space, W, any_of, block_size, clear, copy, datum, datum_at, each, entry, fill, first,
+    flattened, get, if_less, inverse_power, is_set, lane, last, mask, modulus, norm, pick, put, root, set_flag, splat,
+    spread, sums, update, vabs, vec, where, whole
 )
 
 cdef extern from *:
@@ -26,6 +26,7 @@ ctypedef struct Secular:  # g = y / (scale * offset + t * ratio) must have lengt
     const double *ratio
     const double *scale
     const double *t
+    bint own
 
 
 cdef inline void combine(const Space *s, const double *rows, const vec *weights, vec *out) noexcept nogil:
@@ -43,8 +44,8 @@ cdef inline void magnitude(const void *context, Py_ssize_t j, vec *terms) noexce
 
 cdef inline void square_and_slopes(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     cdef const Secular *a = <const Secular *>context
-    cdef vec moving = each(a.t, j) * entry(a.ratio, j)
-    cdef vec inverse = splat(1.0) / (each(a.scale, j) * entry(a.offset, j) + moving)
+    cdef vec moving = each(a.t, j) * datum(a.ratio, j, a.own)
+    cdef vec inverse = splat(1.0) / (each(a.scale, j) * datum(a.offset, j, a.own) + moving)
     cdef vec g = a.y[j] * inverse
     terms[0] = g * g
     terms[1] = terms[0] * (moving * inverse)
@@ -58,7 +59,7 @@ cdef inline void raise_to_bounds(const Space *s, const Secular *a, const double 
         top = each(low, column)
         for i in range(last(s) // COLUMNS):
             j = i * COLUMNS + column
-            bound = (vabs(a.y[j]) - each(a.scale, j) * entry(a.offset, j)) * entry(stretch, j)
+            bound = (vabs(a.y[j]) - each(a.scale, j) * datum(a.offset, j, a.own)) * datum(stretch, j, a.own)
             top = if_less(top, bound, bound, top)
         if W > 1:
             (<vec *>low)[column] = top
@@ -91,35 +92,47 @@ cdef inline void find_root(const Space *s, const Secular *a, const double *low, 
         steepest = -0.5
 
 
+cdef inline Py_ssize_t shortest_axis(const Projector *self, Py_ssize_t k, bint own) noexcept nogil:
+    return <Py_ssize_t>number_at(self, 5, k, own)
+
+
+cdef inline void put_back(const Projector *self, const double *across, vec *y, bint own) noexcept nogil:
+    """Where each lane has a shortest axis of its own, the entries along those are worked on in a copy."""
+    for k in range(W if own else 0):
+        (<double *>y)[shortest_axis(self, k, own) * W + k] = across[k]
+
+
 cdef inline void onto_ellipsoid(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
-                                vec *work, bint solid, bint rotated) noexcept nogil:
+                                vec *work, bint solid, bint rotated, bint own) noexcept nogil:
     cdef const double *center = self.arg[0].array
     cdef const double *semi_axes = self.arg[1].array
-    cdef double shortest = semi_axes[self.arg[5].count], longest = self.arg[6].value
-    cdef double[W] scale, unscale, least, low, t, given, outside
+    cdef double[W] scale, unscale, least, low, t, given, nudged, outside
     cdef vec *y = work
     cdef vec *other = work + block_size(s) if rotated else d
     cdef vec *relative = other if rotated else y
-    cdef double *across = <double *>y + self.arg[5].count * W
-    cdef Secular a = Secular(y, self.arg[2].array, self.arg[3].array, &scale[0], &t[0])
+    cdef double *across = &nudged[0] if own else <double *>y + shortest_axis(self, 0, False) * W
+    cdef Secular a = Secular(y, self.arg[2].array, self.arg[3].array, &scale[0], &t[0], own)
     cdef vec g
     cdef lane nudge
 
     for j in range(first(s), last(s)):
-        relative[j] = x[j] - entry(center, j)
+        relative[j] = x[j] - datum(center, j, own)
     if rotated:
         combine(s, self.arg[9].array, relative, y)
     sums(s, magnitude, y, 1, scale)
     for k in range(W):
-        scale[k] = inverse_power(scale[k] + longest)
-        least[k] = scale[k] * shortest
+        scale[k] = inverse_power(scale[k] + number_at(self, 6, k, own))
+        least[k] = scale[k] * datum_at(semi_axes, shortest_axis(self, k, own), k, own)
         low[k] = least[k] if solid else 0.0
     for j in range(first(s), last(s)):
         y[j] = each(scale, j) * y[j]
+    for k in range(W if own else 0):
+        across[k] = (<double *>y)[shortest_axis(self, k, own) * W + k]
     for c in range(COLUMNS):
         nudge = NUDGE * get(least, c)
         put(given, c, get(across, c))
         update(across, c, modulus(get(given, c)) < nudge, pick(get(given, c) < 0.0, -nudge, nudge))
+    put_back(self, across, y, own)
 
     raise_to_bounds(s, &a, self.arg[4].array, low)
     for c in range(COLUMNS):
@@ -129,12 +142,13 @@ cdef inline void onto_ellipsoid(const Projector *self, const Space *s, const vec
     for c in range(COLUMNS):
         update(across, c, get(t, c) > NUDGE_SHOWS * get(least, c), get(given, c))
         put(outside, c, pick(get(t, c) == get(least, c), 0.0 if solid else 1.0, 1.0))
+    put_back(self, across, y, own)
     for k in range(W):
         unscale[k] = inverse_power(scale[k])
     for j in range(first(s), last(s)):
-        g = y[j] / (each(scale, j) * entry(a.offset, j) + each(t, j) * entry(a.ratio, j))
-        y[j] = entry(semi_axes, j) * g
-        other[j] = (((each(least, j) - each(t, j)) * entry(a.ratio, j)) * g) * each(unscale, j)
+        g = y[j] / (each(scale, j) * datum(a.offset, j, a.own) + each(t, j) * datum(a.ratio, j, a.own))
+        y[j] = datum(semi_axes, j, own) * g
+        other[j] = (((each(least, j) - each(t, j)) * datum(a.ratio, j, a.own)) * g) * each(unscale, j)
     if rotated and any_of(outside):
         combine(s, self.arg[8].array, other, d)
         combine(s, self.arg[8].array, y, other)
@@ -142,7 +156,7 @@ cdef inline void onto_ellipsoid(const Projector *self, const Space *s, const vec
     else:
         copy(s, other, d)
     for j in range(first(s), last(s)):
-        p[j] = where(outside, j, entry(center, j) + y[j], x[j])
+        p[j] = where(outside, j, datum(center, j, own) + y[j], x[j])
     norm(s, d, length)
 
 
@@ -150,10 +164,10 @@ cdef inline flattened dispatch(const Projector *self, const Space *s, const vec 
                                vec *work, bint solid) noexcept nogil:
     """Let the compiler know the length of points in the plane."""
     cdef Space plane = whole(2)
-    if s.n == 2:
-        onto_ellipsoid(self, &plane, x, p, d, length, work, solid, self.arg[7].count)
+    if s.n == 2 and not has_own(self):
+        onto_ellipsoid(self, &plane, x, p, d, length, work, solid, self.arg[7].count, False)
     else:
-        onto_ellipsoid(self, s, x, p, d, length, work, solid, self.arg[7].count)
+        onto_ellipsoid(self, s, x, p, d, length, work, solid, self.arg[7].count, has_own(self))
 
 
 cdef inline int project_ellipsoid_surface(const Projector *self, const Space *s, const vec *x, vec *p, vec *d,

@@ -2,39 +2,43 @@
 
 from libc.math cimport fabs, sqrt
 
-from crmfast._core cimport Projector
+from crmfast._core cimport Projector, has_own
 from crmfast._simd.vector cimport (
-    Ends, Space, W, clear_padding, deliver, deliver_by, entry, hand_over, if_equal, if_less, inverse_power, splat, vec
+    Ends, Space, W, clear_padding, datum, datum_at, deliver, deliver_by, hand_over, if_equal, if_less, inverse_power,
+    splat, vec
 )
 
 ctypedef struct Entrywise:
     Ends ends
     const double *values
     const double *flags
+    bint own
 
 
 cdef inline void fix(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     cdef const Entrywise *a = <const Entrywise *>context
-    terms[0] = hand_over(&a.ends, j, if_equal(entry(a.flags, j), splat(0.0), a.ends.x[j], entry(a.values, j)))
+    cdef vec value = datum(a.values, j, a.own)
+    terms[0] = hand_over(&a.ends, j, if_equal(datum(a.flags, j, a.own), splat(0.0), a.ends.x[j], value))
 
 
 cdef inline int project_fixed(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                               vec *work) except -1 nogil:
     """Arguments: a flag and a value for each entry."""
-    cdef Entrywise a = Entrywise(Ends(x, p, d), self.arg[1].array, self.arg[0].array)
+    cdef Entrywise a = Entrywise(Ends(x, p, d), self.arg[1].array, self.arg[0].array, has_own(self))
     deliver_by(s, fix, &a, d, length)
     return 0
 
 
 cdef inline void keep_sign(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     cdef const Entrywise *a = <const Entrywise *>context
-    terms[0] = hand_over(&a.ends, j, if_less(a.ends.x[j], splat(0.0), 0.0 - entry(a.values, j), entry(a.values, j)))
+    cdef vec size = datum(a.values, j, a.own)
+    terms[0] = hand_over(&a.ends, j, if_less(a.ends.x[j], splat(0.0), 0.0 - size, size))
 
 
 cdef inline int project_signs(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                               vec *work) except -1 nogil:
     """Argument: the moduli of a real point."""
-    cdef Entrywise a = Entrywise(Ends(x, p, d), self.arg[0].array, NULL)
+    cdef Entrywise a = Entrywise(Ends(x, p, d), self.arg[0].array, NULL, has_own(self))
     deliver_by(s, keep_sign, &a, d, length)
     return 0
 
@@ -58,17 +62,19 @@ cdef inline int project_phases(const Projector *self, const Space *s, const vec 
     cdef const double *moduli = self.arg[0].array
     cdef const double *point = <const double *>x
     cdef double *out = <double *>d
-    cdef double re, im, scale, size, wanted
+    cdef double re, im, scale, size
+    cdef double wanted[W]
     cdef Py_ssize_t at
     for i in range(s.n // 2):
-        wanted = moduli[i]
+        for k in range(W):
+            wanted[k] = datum_at(moduli, i, k, has_own(self))
         for k in range(W):
             at = 2 * i * W + k
             scale = scale_of(point[at], point[at + W])
             re, im = scale * point[at], scale * point[at + W]
             re = 1.0 if (re == 0.0) & (im == 0.0) else re
             size = sqrt(re * re + im * im)
-            out[at], out[at + W] = wanted * (re / size), wanted * (im / size)
+            out[at], out[at + W] = wanted[k] * (re / size), wanted[k] * (im / size)
     clear_padding(s, d)
     deliver(s, x, p, d, length)
     return 0

@@ -6,13 +6,14 @@
 
 from libc.math cimport copysign, fabs, sqrt
 from libc.stdint cimport int32_t
+from libc.string cimport memcpy
 
-from crmfast._core cimport Projector
+from crmfast._core cimport Projector, has_own, read_numbers
 from crmfast._kernels.compressed cimport Compressed, add_row, row_product, shortfall, slack_of
 from crmfast._kernels.unit_rows cimport GROUP, Group, group_products
 from crmfast._simd.vector cimport (
-    EPSILON, Space, W, any_of, block_size, clear, copy, dot_shared, each, entry, fill, first, larger, last, outlined,
-    padded, scale_for, sums, take_roots, vec, vectors, wait, whole
+    EPSILON, Space, W, any_of, block_size, clear, copy, datum, datum_at, dot_own, dot_shared, each, entry, fill, first,
+    larger, last, outlined, padded, scale_for, sums, take_roots, vec, vectors, wait, whole
 )
 
 cdef extern from * nogil:
@@ -35,6 +36,7 @@ ctypedef struct Family:
     const double *scales
     const double *lower
     const double *upper
+    bint own  # each lane has its own bounds
     Py_ssize_t m, stride
     vec *before  # the point of the last call
     double *header
@@ -51,7 +53,7 @@ cdef inline Family read(const Projector *self, const Space *s, vec *work) noexce
     cdef Family f
     f.matrix = Compressed(self.arg[0].array, <const int32_t *>self.arg[4].pointer, self.arg[5].index)
     f.lower, f.upper, f.scales = self.arg[1].array, self.arg[2].array, self.arg[6].array
-    f.m, f.stride = self.members, (s.n + 7) & -8
+    f.m, f.stride, f.own = self.members, (s.n + 7) & -8, has_own(self)
     f.before = work + vectors(self.arg[3].count)
     f.header = <double *>(f.before + block_size(s))
     f.due = f.header + HEADER
@@ -210,18 +212,24 @@ cdef inline void on_lanes(const Family *f, const Space *s, const vec *x, vec *d,
     """Each lane has a path of its own, so all rows are visited."""
     cdef double *shortfalls = f.due
     cdef const double *row
-    cdef double[W] t, largest, square, scale
+    cdef double[W] t, largest, square, scale, lower, upper
     clear(s, d)
     fill(largest, 0.0)
     for i in range(f.m):
-        row, lower, upper, factor = f.matrix.values + i * f.stride, f.lower[i], f.upper[i], 1.0
+        row, factor = f.matrix.values + i * f.stride, 1.0
+        if f.own:
+            memcpy(lower, f.lower + i * W, sizeof(lower))
+            memcpy(upper, f.upper + i * W, sizeof(upper))
+        else:
+            fill(lower, f.lower[i])
+            fill(upper, f.upper[i])
         if f.matrix.columns == NULL:
             dot_shared(s, x, row, t)
         else:
             row_product(&f.matrix, i, <const double *>x, t)
             factor = f.scales[i]
         for k in range(W):
-            shortfalls[i * W + k] = shortfall(t[k] * factor, lower, upper)
+            shortfalls[i * W + k] = shortfall(t[k] * factor, lower[k], upper[k])
             largest[k] = larger(fabs(shortfalls[i * W + k]), largest[k])
             t[k] = shortfalls[i * W + k] * factor
         if not any_of(t):
@@ -259,13 +267,16 @@ cdef inline int project_rows(const Projector *self, const Space *s, const vec *x
 cdef inline int project_slab(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                              vec *work) except -1 nogil:
     """Arguments: one unit row and its bounds."""
-    cdef double t[W]
-    dot_shared(s, x, self.arg[0].array, t)
+    cdef double[W] t, lower, upper
+    cdef bint own = has_own(self)
+    read_numbers(self, 1, own, lower)
+    read_numbers(self, 2, own, upper)
+    dot_own(s, x, self.arg[0].array, own, t)
     for k in range(W):
-        t[k] = shortfall(t[k], self.arg[1].value, self.arg[2].value)
+        t[k] = shortfall(t[k], lower[k], upper[k])
         length[k] = fabs(t[k])
     for j in range(first(s), last(s)):
-        d[j] = each(t, j) * entry(self.arg[0].array, j)
+        d[j] = each(t, j) * datum(self.arg[0].array, j, own)
         p[j] = x[j] + d[j]
     return 0
 
@@ -300,9 +311,9 @@ cdef inline void project_each_row(const Projector *family, const Space *s, const
             at, filled = at + padded(s.n) - s.n, 0
 
 
-cdef inline double worst_share(const Projector *family, const Space *s, const double *x, double floor,
+cdef inline double worst_share(const Projector *family, const Space *s, const vec *x, Py_ssize_t k, double floor,
                                vec *work) noexcept nogil:
-    """The largest violation of a row, over `floor` plus its terms, up to 10⁴ `floor`. Entries of x lie W apart."""
+    """The largest violation of a row, over `floor` plus its terms, up to 10⁴ `floor`, at point k."""
     cdef Family f = read(family, s, work)
     cdef bint is_dense = f.matrix.columns == NULL
     cdef double worst = 0.0, product, size, term
@@ -312,10 +323,12 @@ cdef inline double worst_share(const Projector *family, const Space *s, const do
             head, tail = f.matrix.starts[i], f.matrix.starts[i + 1]
         product = size = 0.0
         for e in range(head, tail):
-            term = f.matrix.values[e] * x[(e - head if is_dense else <Py_ssize_t>f.matrix.columns[e]) * W]
+            column = e - head if is_dense else <Py_ssize_t>f.matrix.columns[e]
+            term = f.matrix.values[e] * (<const double *>x)[column * W + k]
             product, size = product + term, size + fabs(term)
         scale = 1.0 if is_dense else f.scales[i]
-        violation = max(f.lower[i] - scale * product, scale * product - f.upper[i])
+        lower, upper = datum_at(f.lower, i, k, f.own), datum_at(f.upper, i, k, f.own)
+        violation = max(lower - scale * product, scale * product - upper)
         share = violation / min(floor + scale * size, 1e4 * floor)
         worst = share if share > worst else worst
     return worst

@@ -14,12 +14,12 @@
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy
 
-from crmfast._core cimport Projector
+from crmfast._core cimport Projector, has_own, read_numbers
 from crmfast._kernels.entrywise cimport modulus
 from crmfast._simd.shuffle cimport Counts, count_less, counted, no_counts, reaches, vmax
 from crmfast._simd.vector cimport (
-    CHUNK, VW, Ends, Space, W, any_of, copy, deliver, deliver_by, each, entry, fill, first, flattened, hand_over,
-    if_less, last, padded, position, scale_for, splat, sums, vabs, vec, where, whole
+    CHUNK, VW, Ends, Space, W, any_of, copy, datum, datum_at, deliver, deliver_by, each, entry, fill, first, flattened,
+    hand_over, if_less, last, padded, position, scale_for, splat, sums, vabs, vec, where, whole
 )
 
 cdef enum:
@@ -29,8 +29,7 @@ cdef enum:
     SAMPLE = 16  # groups of a chunk, which tell whether enough of it can be dropped
 
 ctypedef struct Level:
-    double scale
-    double[W] high, low
+    double[W] scale, high, low
     double rest[W]  # the last step, which is not taken
 
 ctypedef struct Values:  # of one point
@@ -46,6 +45,7 @@ ctypedef struct Shrinking:
     const double *center
     const double *outside
     Py_ssize_t n
+    bint own
 
 
 cdef inline vec excess(const Level *level, vec value, Py_ssize_t j) noexcept nogil:
@@ -87,7 +87,7 @@ cdef inline void find_largest(const double *values, Py_ssize_t n, double *out) n
 cdef inline void above(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     cdef const Shrinking *a = <const Shrinking *>context
     cdef vec zero = splat(0.0), e = excess(&a.level, a.ends.x[j], j)
-    terms[0] = vmax(a.level.scale * e, zero)
+    terms[0] = vmax(each(a.level.scale, j) * e, zero)
     terms[1] = if_less(zero, e, splat(1.0), zero)
 
 
@@ -158,12 +158,12 @@ cdef inline void sift(const Values *v, const Level *level, double *out) noexcept
             groups = v.kept + start
         for part in range(PARTS):
             strands[part] = splat(0.0)
-        pairs = count // 2 if level.scale == 1.0 else 0
+        pairs = count // 2 if level.scale[0] == 1.0 else 0
         for g in range(pairs):
             counts = add_group(level, groups + 2 * g * PARTS, 1.0, strands, counts)
             counts = add_group(level, groups + (2 * g + 1) * PARTS, 1.0, strands, counts)
         for g in range(2 * pairs, count + (end % 8 != 0)):
-            counts = add_group(level, groups + g * PARTS if g < count else &v.tail[0], level.scale, strands, counts)
+            counts = add_group(level, groups + g * PARTS if g < count else &v.tail[0], level.scale[0], strands, counts)
         for part in range(PARTS):
             folded[part] = strands[part]
         sums(&eight, itself, folded, 1, &part_sum)
@@ -173,7 +173,7 @@ cdef inline void sift(const Values *v, const Level *level, double *out) noexcept
 
 # The level
 
-cdef inline flattened climb(const double *values, Py_ssize_t n, double total, const double *wanted, vec *work,
+cdef inline flattened climb(const double *values, Py_ssize_t n, const double *total, const double *wanted, vec *work,
                             Level *start) noexcept nogil:
     """Raise the level of each wanted point until it fits. The values need no padding, and -inf takes no part."""
     cdef Shrinking a
@@ -181,20 +181,19 @@ cdef inline flattened climb(const double *values, Py_ssize_t n, double total, co
     cdef Space s = whole(n)
     cdef Values v
     cdef double found[2 * W]
-    cdef double[W] count, step, going
-    cdef double unscale = 1.0 / start.scale
+    cdef double[W] count, step, going, unscale
     a.ends.x, a.level = <const vec *>values, start[0]
     if W == 1:
         open_values(&v, values, n, work)
     for k in range(W):
-        count[k], going[k] = INFINITY, wanted[k]
+        count[k], going[k], unscale[k] = INFINITY, wanted[k], 1.0 / start.scale[k]
     for _ in range(MOST_STEPS):
         if W == 1:
             sift(&v, level, found)
         else:
             sums(&s, above, &a, 2, found)
         for k in range(W):
-            level.rest[k] = (found[k] - level.scale * total) / found[W + k] * unscale
+            level.rest[k] = (found[k] - level.scale[k] * total[k]) / found[W + k] * unscale[k]
             going[k] = going[k] if (level.rest[k] > 0.0) & (found[W + k] < count[k]) else 0.0
             step[k], count[k] = level.rest[k] if going[k] else 0.0, found[W + k]
         if not any_of(going):
@@ -203,13 +202,12 @@ cdef inline flattened climb(const double *values, Py_ssize_t n, double total, co
     start[0] = a.level
 
 
-cdef inline Level level_for(const void *values, Py_ssize_t n, double total, const double *wanted,
+cdef inline Level level_for(const void *values, Py_ssize_t n, const double *total, const double *wanted,
                             vec *work) noexcept nogil:
     cdef Level level
-    level.scale = scale_for(total)
     find_largest(<const double *>values, n, level.high)
-    fill(level.low, -total)
-    fill(level.rest, 0.0)
+    for k in range(W):
+        level.scale[k], level.low[k], level.rest[k] = scale_for(total[k]), -total[k], 0.0
     climb(<const double *>values, n, total, wanted, work, &level)
     return level
 
@@ -233,8 +231,8 @@ cdef inline Level level_by_maxima(const double *values, Py_ssize_t n, double tot
         (<double *>work)[8 * blocks + i] = values[64 * blocks + i]
         checksum += values[64 * blocks + i]
     is_finite[0] = fabs(checksum) < INFINITY
-    cdef Level level = level_for(work, count, total, &wanted, work + padded(count) // VW)
-    climb(values, n, total, &wanted, work, &level)
+    cdef Level level = level_for(work, count, &total, &wanted, work + padded(count) // VW)
+    climb(values, n, &total, &wanted, work, &level)
     return level
 
 
@@ -251,10 +249,11 @@ cdef inline void onto_simplex(const void *context, Py_ssize_t j, vec *terms) noe
 cdef inline int project_simplex(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                                 vec *work) except -1 nogil:
     """Argument: the total."""
-    cdef double every[W]
+    cdef double[W] every, total
     cdef Shrinking a
     fill(every, 1.0)
-    a.ends, a.level, a.n = Ends(x, p, d), level_for(x, s.n, self.arg[0].value, every, work), s.n
+    read_numbers(self, 0, has_own(self), total)
+    a.ends, a.level, a.n = Ends(x, p, d), level_for(x, s.n, total, every, work), s.n
     deliver_by(s, onto_simplex, &a, d, length)
     return 0
 
@@ -275,7 +274,7 @@ cdef inline bint nearest_in_simplex(const Projector *self, const double *x, doub
 
 cdef inline void note_size(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     cdef const Shrinking *a = <const Shrinking *>context
-    terms[0] = a.ends.d[j] = vabs(a.ends.x[j] - entry(a.center, j))
+    terms[0] = a.ends.d[j] = vabs(a.ends.x[j] - datum(a.center, j, a.own))
 
 
 cdef inline vec shrunk(const Level *level, vec point, vec center, Py_ssize_t j) noexcept nogil:
@@ -285,11 +284,11 @@ cdef inline vec shrunk(const Level *level, vec point, vec center, Py_ssize_t j) 
 
 cdef inline void onto_l1_ball(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     cdef const Shrinking *a = <const Shrinking *>context
-    cdef vec nearest = shrunk(&a.level, a.ends.x[j], entry(a.center, j), j)
+    cdef vec nearest = shrunk(&a.level, a.ends.x[j], datum(a.center, j, a.own), j)
     terms[0] = hand_over(&a.ends, j, nearest if W == 1 else where(a.outside, j, nearest, a.ends.x[j]))
 
 
-cdef inline void shrink_moduli(const Space *s, const vec *x, const double *center, double radius,
+cdef inline void shrink_moduli(const Space *s, const vec *x, const double *center, bint own, const double *radius,
                                const double *outside, vec *d, vec *work) noexcept nogil:
     """d has the moduli where the real parts lie, and gets the projection."""
     cdef const double *point = <const double *>x
@@ -305,24 +304,24 @@ cdef inline void shrink_moduli(const Space *s, const vec *x, const double *cente
     for i in range(s.n // 2):
         for k in range(W):
             at = 2 * i * W + k
-            re, im = point[at] - center[2 * i], point[at + W] - center[2 * i + 1]
+            re, im = point[at] - datum_at(center, 2 * i, k, own), point[at + W] - datum_at(center, 2 * i + 1, k, own)
             size = modulus(re, im)
             out[at], out[at + W] = out[at] * (re / size), out[at] * (im / size)
     for j in range(first(s), last(s)):
-        e = if_less(zero, vabs(x[j] - entry(center, j)), d[j], zero)
-        d[j] = where(outside, j, entry(center, j) + e, x[j])
+        e = if_less(zero, vabs(x[j] - datum(center, j, own)), d[j], zero)
+        d[j] = where(outside, j, datum(center, j, own) + e, x[j])
 
 
 cdef inline int project_l1_ball(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                                 vec *work) except -1 nogil:
     """Arguments: center, radius, and whether points are complex."""
     cdef double *sizes = <double *>d
-    cdef double radius = self.arg[1].value
     cdef bint is_complex = self.arg[2].count
-    cdef double outside[W]
+    cdef double[W] radius, outside
     cdef Py_ssize_t at
     cdef Shrinking a
-    a.ends, a.center, a.outside = Ends(x, p, d), self.arg[0].array, &outside[0]
+    a.ends, a.center, a.outside, a.own = Ends(x, p, d), self.arg[0].array, &outside[0], has_own(self)
+    read_numbers(self, 1, a.own, radius)
     sums(s, note_size, &a, 1, outside)
     if is_complex:
         for i in range(s.n // 2):
@@ -331,11 +330,11 @@ cdef inline int project_l1_ball(const Projector *self, const Space *s, const vec
                 sizes[at], sizes[at + W] = modulus(sizes[at], sizes[at + W]), 0.0
         sums(s, itself, d, 1, outside)
     for k in range(W):
-        outside[k] = 1.0 if outside[k] > radius else 0.0
+        outside[k] = 1.0 if outside[k] > radius[k] else 0.0
     if not any_of(outside):
         copy(s, x, d)
     elif is_complex:
-        shrink_moduli(s, x, a.center, radius, outside, d, work)
+        shrink_moduli(s, x, a.center, a.own, radius, outside, d, work)
     else:
         a.level = level_for(d, s.n, radius, outside, work)
         deliver_by(s, onto_l1_ball, &a, d, length)
@@ -353,7 +352,7 @@ cdef inline bint nearest_in_l1_ball(const Projector *self, const double *x, doub
     cdef bint is_finite = False
     cdef vec nearest
     cdef Shrinking a
-    a.ends, a.center = Ends(<const vec *>x, NULL, <vec *>p), center
+    a.ends, a.center, a.own = Ends(<const vec *>x, NULL, <vec *>p), center, False
     sums(&groups, note_size, &a, 1, &total)
     for i in range(groups.n, n):
         p[i] = fabs(x[i] - center[i])

@@ -40,7 +40,7 @@ cdef inline void group_products(const void *context, Py_ssize_t j, vec *terms) n
 cdef inline outlined dense_products(const Space *space, const double *rows, const Py_ssize_t *chosen, Py_ssize_t count,
                                     const vec *x, double *out) noexcept nogil:
     """x times the chosen rows, or the first ones if that is NULL. `out` needs room for a whole last group."""
-    cdef Space s = Space(space.n, 0, space.hi, NULL, 0, 0)
+    cdef Space s = Space(space.n, 0, space.hi, NULL, 0, 0, NULL)
     cdef Py_ssize_t at = 0, c
     cdef Group group
     group.x = x

@@ -1,21 +1,23 @@
 """Polyhedra."""
 
+from collections.abc import Collection
 from typing import Any, ClassVar
 
 import numpy as np
 
+from crmfast._kinds import Kind
 from crmfast._polyhedra.projection import last_resort, projection_kernel
 from crmfast._polyhedra.rows import Rows
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Method, Plan, Set, public
-from crmfast._util import measures
+from crmfast._util import matrices, measures
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.types import Array, Vector
 from crmfast.methods import LeastSquares
 from crmfast.sets._affine import transposed
-from crmfast.sets._batched import Batchable, aligned, by_row, finite, squares
+from crmfast.sets._batched import Batchable, RowData, aligned, by_row, finite, squares
 from crmfast.sets._box import crossed_bounds, flat_bounds
-from crmfast.sets._constructors import Inequalities
+from crmfast.sets._constructors import Inequalities, UnitRows
 
 UNSETTLED = (
     "the projection on the polyhedron did not settle: it is empty, or too large for how nearly dependent its rows are; "
@@ -33,6 +35,21 @@ def _settle_or_raise(x: Vector, is_empty: bool, rows: Rows, layout: Layout, *arg
 
         raise empty_error(Polyhedron(*arguments), layout.points(x))
     x[:] = found.point
+
+
+def _sparse_bounds(kernel: Kernel, matrix: matrices.Matrix, bounds: list[Array], unit: Rows) -> RowData:
+    """As `UnitRows` divides them, unless a quotient is near an end of the range."""
+    (sizes, exponents), is_filled = matrices.row_sizes(matrix), np.diff(matrix.indptr) > 0
+    lower, upper = (
+        np.where(is_filled, np.ldexp(bound / sizes, -exponents), end)
+        for bound, end in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    moduli = np.abs(np.hstack([*bounds, lower, upper]))
+    fits = ~by_row(((moduli > 0) & (moduli < 1e-250)) | ((moduli > 1e250) & (moduli < np.inf)))
+    if kernel.kind != Kind.SLAB:
+        return RowData({1: lower, 2: upper}, fits=fits)
+    fits &= (lower == upper)[:, 0] == kernel.affine
+    return RowData({0: unit.row(kernel.args[4])[None], 1: lower, 2: upper}, fits=fits)
 
 
 @public
@@ -61,6 +78,30 @@ class Polyhedron(Inequalities, Batchable):
     @staticmethod
     def _flat_rows(matrix: Any, lower: Array, upper: Array) -> Array:
         return flat_bounds(lower, upper)
+
+    def _kernels_in(self, plan: Plan) -> list[Kernel]:
+        return [kernel for kernel in plan.kernels if any(argument is self._rows.lower for argument in kernel.args)]
+
+    def _row_data(
+        self, kernel: Kernel, marked: Collection[str], matrix: Any, lower: Array, upper: Array
+    ) -> RowData | None:
+        """The kernels on its rows borrow their memory, so their witnesses and rescues see the new data too."""
+        if kernel is self._kernel(kernel.layout):  # its rescue words an error from this set's own arguments
+            return None
+        m, n = self.matrix.shape
+        count = max(len(lower), len(upper), len(matrix) if "matrix" in marked else 1)
+        rows = slice(i := kernel.args[4], i + 1) if kernel.kind == Kind.SLAB else slice(None)
+        bounds = [np.broadcast_to(bound.reshape(len(bound), -1), (count, m))[:, rows] for bound in (lower, upper)]
+        if matrices.is_sparse(matrix):
+            return _sparse_bounds(kernel, matrix[rows], bounds, self._rows)
+        stack = np.broadcast_to(matrix, (count, m, n))[:, rows]
+        unit = UnitRows(stack.reshape(-1, n), *(bound.ravel() for bound in bounds))
+        values, lower, upper = (array.reshape(count, -1) for array in unit.arrays())
+        if kernel.kind == Kind.SLAB:
+            return RowData({0: values[:, :n], 1: lower, 2: upper}, fits=(lower == upper)[:, 0] == kernel.affine)
+        if "matrix" in marked:
+            return RowData({0: values, 1: lower, 2: upper}, one_point=True)
+        return RowData({1: lower, 2: upper})
 
     def __setstate__(self, state: tuple[dict[str, Any], dict[str, Any] | None]) -> None:
         """For a subclass. Release 0.1.0 stored its rows too, which are now made again from the arguments."""

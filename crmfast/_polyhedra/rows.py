@@ -66,7 +66,7 @@ def worst_share(family: Kernel, x: Vector, floor: float) -> Real:
     return np.fmax.reduce(shares, initial=0.0)
 
 
-def project_slab(x: Vector, normal: Vector, lower: float, upper: float) -> Projection:
+def project_slab(x: Vector, normal: Vector, lower: float, upper: float, *origin: Any) -> Projection:
     t = shortfall(dot(x, normal), lower, upper)[()]
     return x + t * normal, t * normal, abs(t)
 
@@ -140,10 +140,10 @@ class Rows:
         return matrices.with_data(self.matrix, self.values * matrices.spread(self.matrix, self.scales))
 
     def slab(self, layout: Layout, i: int) -> Kernel:
-        """Row i as a set."""
+        """Row i as a set. Its last arguments only tell where it is from."""
         low, high = float(self.lower[i]), float(self.upper[i])
         return Kernel(
-            Kind.SLAB, project_slab, layout, self.row(i), low, high,
+            Kind.SLAB, project_slab, layout, self.row(i), low, high, Borrowed(self.lower), i,
             convex=True, affine=low == high, thread_splittable=True,
         )  # fmt: skip
 

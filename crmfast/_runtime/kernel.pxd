@@ -35,6 +35,7 @@ cdef class Kernel:
 
     cdef int allot(self, unsigned kind, twin, Layout layout, int count) except -1
     cdef object hold(self, Py_ssize_t position, argument)
+    cdef double *own_room(self, int position, Py_ssize_t width, int lanes) except NULL
     cdef double run(self, const double *x, double *p, double *d, bint only_finite) except? -1
     cdef double apply(self, const double *x, double *p, double *d) except? -1
     cdef cnp.ndarray find_nearest(self, cnp.ndarray point, bint *is_sound)

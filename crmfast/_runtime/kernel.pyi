@@ -25,6 +25,7 @@ class Kernel:
     inexact: Final[bool]
     exact: Final[bool]
     witness: Final[Kernel | None]
+    calls_python: Final[bool]
     members: Final[int]
     convex: Final[bool]
     affine: Final[bool]

@@ -153,6 +153,7 @@ cdef class Kernel:
             raise ValueError("a kernel is made once, and needs a row in the core's table")
         self.c.kind, self.twin, self.layout, self.count = <Kind>kind, twin, layout, count
         self.c.n, self.c.cost, self.c.lanes = layout.n, 20.0 * layout.n + 200.0, core.on_lanes[kind]
+        self.c.vectorised = self.c.kind == Kind.VECTORISED
         for i in range(count):
             self.c.arg[i].count = doubles
             doubles += self.extents[i].rows * padded(self.extents[i].columns)
@@ -197,9 +198,27 @@ cdef class Kernel:
                 self.c.lanes &= part.c.lanes
                 self.c.thread_splittable &= part.c.thread_splittable
                 self.c.calls_python |= part.c.calls_python
+                self.c.vectorised |= part.c.vectorised
         else:
             self.c.arg[position].pointer = <void *>argument
         return argument
+
+    cdef double *own_room(self, int position, Py_ssize_t width, int lanes) except NULL:
+        """Where to load each lane's own `width` numbers of an argument. From now on the kernel serves only that run."""
+        cdef Extent extent = self.extents[position]
+        cdef cnp.ndarray block
+        if extent.form == OBJECT:
+            room = (<cnp.ndarray?>self.held[position]).size
+        else:
+            room = 1 if extent.form == NUMBER else extent.rows * padded(extent.columns)
+        if width > room:
+            raise ValueError(f"argument {position} of the kernel has room for {room} numbers, not for {width}")
+        if lanes == 1:
+            return &self.c.arg[position].value if extent.form == NUMBER else <double *>self.c.arg[position].pointer
+        block = np.zeros(width * lanes + 7)
+        self.held = [*(self.held or [None] * self.count), block]
+        self.c.own, self.c.arg[position].pointer = True, <void *>((<size_t>block.data + 63) & ~<size_t>63)
+        return <double *>self.c.arg[position].pointer
 
     @property
     def args(self):
@@ -331,6 +350,10 @@ cdef class Kernel:
     @property
     def inexact(self):
         return self.c.inexact
+
+    @property
+    def calls_python(self):
+        return self.c.calls_python
 
     @property
     def members(self):

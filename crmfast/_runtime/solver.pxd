@@ -1,6 +1,6 @@
 cimport cython
 
-from crmfast._core cimport Batch, Core, Problem, Run
+from crmfast._core cimport Batch, Core, Feed, Problem, Run
 from crmfast._runtime.kernel cimport Buffer
 from crmfast._runtime.objects cimport Plan
 from crmfast._runtime.result cimport Result
@@ -36,6 +36,6 @@ cdef class Solver:
     cdef object last_shadows(self)
     cdef Result finish(self)
 
-cdef Solver make_solver(Plan plan, Limits limits, threads, bint lanes=*)
+cdef Solver make_solver(Plan plan, Limits limits, threads, bint lanes=*, Feed *feeds=*, Py_ssize_t feed_count=*)
 cdef Solver start_solver(Plan plan, Limits limits, start, threads)
 cdef Result try_shortcut(Plan plan, Limits limits, start, threads)

@@ -13,7 +13,7 @@ from crmfast._runtime import isa
 
 from crmfast._core cimport (
     ALONE, CONVERGED, DIVERGED, DOUBTFUL, MAX_ITER, MAX_PROJECTIONS, NONFINITE, RUNNING, SLOW, STALLED, TIME_LIMIT,
-    WINDOW, Batch, Core, Problem, Progress, Run, Shortcut
+    WINDOW, Batch, Company, Core, Feed, Problem, Progress, Run, Shortcut, take_turn
 )
 from crmfast._kinds cimport Kind
 from crmfast._runtime.kernel cimport Buffer, Kernel, release, reserve, single_core
@@ -36,6 +36,9 @@ cdef enum:
     STRAGGLERS = 6  # single steps that cost as much as one of long points on lanes that are mostly idle
     FEWEST_ROWS = 64  # of dense affine sets, for each set of the problem: then longer points are worth the lanes too,
     FEWEST_ENTRIES = 100_000  # unless those rows stay in the second-level cache from one point to the next
+    MOST_RUNS = 64  # that share the calls of a vectorised projection; each waits on the C stack
+    MOST_LANES = 512  # of those runs together
+    STACKED = 1 << 19  # numbers in one such call
 
 # Work is counted in the operations of Problem.cost, of which a core does some 10¹⁰ a second.
 cdef double BRIEF = 2e5  # too little to be worth releasing the GIL, or looking at the clock
@@ -142,7 +145,7 @@ cdef Result try_shortcut(Plan plan, Limits limits, start, threads):
     result.x = cnp.PyArray_SimpleNew(point.ndim, point.shape, cnp.PyArray_TYPE(point))
     cdef Batch batch = Batch(
         <const double *>point.data, <double *>cnp.PyArray_DATA(result.x), NULL, &result.residual, &counts[0],
-        &counts[1], &status, 0, 1, 0
+        &counts[1], &status, 0, 1, 0, 0, False, NULL
     )
     if problem.cost < BRIEF:
         shortcut(&problem, &s, &batch, result.memory.data)
@@ -164,7 +167,8 @@ cdef Result try_shortcut(Plan plan, Limits limits, start, threads):
 
 # The general loop
 
-cdef Solver make_solver(Plan plan, Limits limits, threads, bint lanes=False):
+cdef Solver make_solver(Plan plan, Limits limits, threads, bint lanes=False, Feed *feeds=NULL,
+                        Py_ssize_t feed_count=0):
     """It needs `reset` or `take` before it can run. On lanes, only `take` will do."""
     global on_lanes
     cdef Solver self = Solver.__new__(Solver)
@@ -172,12 +176,13 @@ cdef Solver make_solver(Plan plan, Limits limits, threads, bint lanes=False):
     cdef Py_ssize_t block = padded(plan.problem.n), kept
     advice = "method='crm' keeps one point for all sets" if plan.step.blocks > 1 else "use a larger machine"
     self.plan, self.problem, self.threads = plan, limited(plan, limits), threads_for(&plan.problem, threads)
+    self.problem.feeds, self.problem.feed_count = feeds, feed_count
     if lanes and on_lanes == NULL:
         on_lanes = <const Core *><size_t>isa.load_core(True)
     self.core = on_lanes if lanes else single
     self.brief = max(<Py_ssize_t>(BRIEF / (self.problem.cost * self.core.width)), 1)
     self.deadline = limits.deadline
-    if limits.deadline < INFINITY and not self.problem.lanes:  # its cost may be a mere guess
+    if limits.deadline < INFINITY and (self.problem.calls_python or not self.problem.lanes):  # its cost is a guess
         self.brief = 1
     if lanes:
         kept = on_lanes.open_lanes(&self.problem, NULL)
@@ -186,6 +191,9 @@ cdef Solver make_solver(Plan plan, Limits limits, threads, bint lanes=False):
         on_lanes.open_lanes(&self.problem, self.kept.data)
         return self
     run.step = plan.step
+    if feed_count:
+        feeds[feed_count - 1].target = &self.problem.abs_error
+        single.set_up(&self.problem, &run.step)
     begin(run, &self.problem)
     kept = kept_doubles(run) + stored_size(&run.step)
     require(kept + 2 * block + scratch_doubles(run), self, None, advice)
@@ -380,21 +388,42 @@ cdef class Solver:
         return result
 
 
+# Batches
+
+cdef bint bears_long_lanes(Plan plan) noexcept:
+    """Whether its kernels take only products with dense rows, or a few passes over any point."""
+    for i in range(plan.problem.count):
+        if plan.sets[i].kind not in (
+            Kind.AFFINE, Kind.SUBSPACE, Kind.SPHERE, Kind.BALL, Kind.HYPERPLANE, Kind.HALFSPACE, Kind.BOX,
+            Kind.SECOND_ORDER_CONE, Kind.FIXED, Kind.SIGNS, Kind.PHASES, Kind.SIMPLEX, Kind.L1_BALL, Kind.VECTORISED
+        ):
+            return False
+    return plan.problem.lanes and plan.problem.n <= CHUNK
+
+
 cdef bint multiplies(Plan plan) noexcept:
     """Whether a step is mostly products with dense rows. On lanes those are products of matrices, at any length."""
     cdef Py_ssize_t rows = 0
-    if not LONGEST < plan.problem.n <= CHUNK or plan.step.shortcut != NULL:
+    if plan.problem.n <= LONGEST or plan.step.shortcut != NULL or not bears_long_lanes(plan):
         return False
     for i in range(plan.problem.count):
-        kind = plan.sets[i].kind
-        if kind in (Kind.AFFINE, Kind.SUBSPACE):
+        if plan.sets[i].kind in (Kind.AFFINE, Kind.SUBSPACE):
             rows += plan.sets[i].arg[1].count
-        elif kind not in (  # those that take a few passes over any point
-            Kind.SPHERE, Kind.BALL, Kind.HYPERPLANE, Kind.HALFSPACE, Kind.BOX, Kind.SECOND_ORDER_CONE, Kind.FIXED,
-            Kind.SIGNS, Kind.PHASES, Kind.SIMPLEX, Kind.L1_BALL
-        ):
-            return False
     return rows >= FEWEST_ROWS * plan.problem.count and rows * plan.problem.n >= FEWEST_ENTRIES
+
+
+cdef bint fills_lanes(const Problem *problem, Py_ssize_t rows) noexcept:
+    """Whether so many starts are worth the lanes, and short enough for them."""
+    return problem.lanes and problem.n <= LONGEST and rows >= FEWEST and problem.cost < 1e6
+
+
+cdef Batch batch_of(cnp.ndarray starts, tuple results) except *:
+    x, residual, status, iterations, projections, iterate = results
+    return Batch(
+        <double *>starts.data, <double *>cnp.PyArray_DATA(x), <double *>cnp.PyArray_DATA(iterate),
+        <double *>cnp.PyArray_DATA(residual), <int64_t *>cnp.PyArray_DATA(iterations),
+        <int64_t *>cnp.PyArray_DATA(projections), <signed char *>cnp.PyArray_DATA(status), 0, 0, 0, 0, False, NULL
+    )
 
 
 @cython.final
@@ -410,31 +439,25 @@ cdef class Worker:
     cdef Py_ssize_t count
     cdef double steps, waste  # of long points on lanes since `take`; what idle lanes have cost, in single steps
     cdef readonly double cost  # roughly the operations in one step from one start
-    cdef readonly bint calls_python
+    cdef readonly bint calls_python, is_vectorised
     cdef readonly bint multiplies  # long points share the lanes, so a stretch should fill them
 
     def __cinit__(self, Plan plan not None, tuple limits, cnp.ndarray starts not None, tuple results):
-        x, residual, status, iterations, projections, iterate = results
         self.plan, self.limits = plan, Limits(limits[0], limits[1], limits[2], limits[3], INFINITY)
         self.arrays, self.count = (starts, results), starts.shape[0]
         self.cost, self.calls_python = plan.problem.cost, plan.problem.calls_python
-        self.multiplies = plan.problem.lanes and multiplies(plan)
-        self.rows = Batch(
-            <double *>starts.data, <double *>cnp.PyArray_DATA(x), <double *>cnp.PyArray_DATA(iterate),
-            <double *>cnp.PyArray_DATA(residual), <int64_t *>cnp.PyArray_DATA(iterations),
-            <int64_t *>cnp.PyArray_DATA(projections), <signed char *>cnp.PyArray_DATA(status), 0, 0, 0
-        )
+        self.multiplies, self.is_vectorised = multiplies(plan), plan.problem.vectorised
+        self.rows = batch_of(starts, results)
 
     def take(self, Py_ssize_t first, Py_ssize_t end):
         """take($self, first, end)\n--\n\nMake these rows the ones to do, once the last are done."""
-        cdef const Problem *problem = &self.plan.problem
         if not 0 <= first <= end <= self.count:
             raise IndexError(f"rows {first} to {end} are not among {self.count}")
         self.rows.next, self.rows.tried, self.rows.end, self.steps, self.waste = first, first, end, 0.0, 0.0
         if self.multiplies:
             self.run_on(end - first >= 2 * FEWEST)
         else:
-            self.run_on(problem.lanes and problem.n <= LONGEST and self.count >= FEWEST and self.cost < 1e6)
+            self.run_on(fills_lanes(&self.plan.problem, self.count))
 
     cdef int run_on(self, bint lanes) except -1:
         if lanes and self.lanes is None:
@@ -493,3 +516,103 @@ cdef class Worker:
             if memchr(self.rows.status, statuses[i], self.count) != NULL:
                 return True
         return False
+
+
+@cython.final
+cdef class Runs:
+    """Runs(limits, starts, results)\n--\n
+    One thread's share of a batch whose data vary, or that has a vectorised projection. Its runs share its rows.
+
+    A row that must be run alone is left with a negative status.
+    """
+
+    cdef Limits limits
+    cdef tuple arrays
+    cdef list solvers, sources
+    cdef Batch rows
+    cdef Company company
+    cdef Run *runs[MOST_RUNS]
+    cdef list feeds  # the memory of each run's
+
+    def __cinit__(self, tuple limits, cnp.ndarray starts not None, tuple results):
+        self.limits = Limits(limits[0], limits[1], limits[2], limits[3], INFINITY)
+        self.arrays, self.rows, self.solvers, self.feeds = (starts, results), batch_of(starts, results), [], []
+        self.company.runs, self.company.batch, self.rows.company = &self.runs[0], &self.rows, &self.company
+
+    def add(self, Plan plan not None, list slots, bint one_point=False):
+        """add($self, plan, slots, one_point=False)\n--\n
+        Add a run, and return whether another would help. All must be of one form.
+
+        ``slots`` has a kernel, the position of an argument and its width for each array that `take` will get, but the
+        last, which is `abs_error`. Those kernels then belong to this run. With None for slots, no data vary.
+        """
+        cdef const Problem *problem = &plan.problem
+        cdef Py_ssize_t count = len(self.arrays[0]), size = self.company.size
+        cdef bint is_long = multiplies(plan) or (problem.vectorised and bears_long_lanes(plan))
+        cdef bint lanes = not one_point and (fills_lanes(problem, count) or (is_long and count >= 2 * FEWEST))
+        if size == MOST_RUNS:
+            raise ValueError(f"there can be at most {MOST_RUNS} runs")
+        cdef Py_ssize_t feed_count = 0 if slots is None else len(slots) + 1
+        cdef cnp.ndarray table = np.zeros(feed_count * sizeof(Feed), np.uint8)
+        cdef Feed *feeds = <Feed *>table.data
+        cdef Solver solver = make_solver(plan, self.limits, 1, lanes, feeds, feed_count)
+        cdef int width = solver.core.width
+        for i in range(feed_count):
+            feeds[i].width = 1 if i == feed_count - 1 else slots[i][2]
+        for i in range(feed_count - 1):
+            feeds[i].target = (<Kernel?>slots[i][0]).own_room(slots[i][1], feeds[i].width, width)
+        self.feeds.append(table)
+        self.solvers.append(solver)
+        self.runs[size] = <Run *>solver.kept.data
+        if not lanes:
+            self.runs[size] = &solver.one
+        self.company.size, self.company.run_lanes = size + 1, solver.core.run_lanes
+        most = min(count, STACKED // problem.n, <Py_ssize_t>MOST_LANES if lanes else <Py_ssize_t>MOST_RUNS)
+        return problem.vectorised and (size + 1) * width < most
+
+    def take(self, Py_ssize_t first, Py_ssize_t end, list sources=None, bint is_followed=False):
+        """take($self, first, end, sources=None, is_followed=False)\n--\n
+        Make these rows the next to do. Each of ``sources`` has a row for each of them, or one for all."""
+        cdef Solver solver
+        cdef Feed *feed
+        cdef cnp.ndarray source
+        if not 0 <= first <= end <= len(self.arrays[0]):
+            raise IndexError(f"rows {first} to {end} are not among {len(self.arrays[0])}")
+        for solver in self.solvers if first < end else []:
+            for i in range(solver.problem.feed_count):
+                feed, source = solver.problem.feeds + i, <cnp.ndarray?>sources[i]
+                if not is_source(source, end - first, feed.width):
+                    raise ValueError(f"source {i} is no array of floats with rows of {feed.width} for these problems")
+                feed.source = <double *>source.data
+                feed.step = 0 if source.shape[0] == 1 else source.strides[0] // <Py_ssize_t>sizeof(double)
+        self.sources, self.rows.is_followed = sources, is_followed
+        self.rows.next, self.rows.fed, self.rows.end, self.rows.tried = first, first, end, end
+
+    cdef int run_briefly(self, Py_ssize_t steps) except -1 nogil:
+        if self.company.size == 1:
+            self.company.turn, self.company.waiting = 1, NULL
+            return self.company.run_lanes(self.runs[0], &self.rows, steps)
+        self.company.turn, self.company.ended, self.company.waiting = 0, 0, NULL
+        while self.company.turn < self.company.size:
+            take_turn(&self.company)
+        return self.company.ended == self.company.size
+
+    def work(self):
+        """work($self)\n--\n
+        Work for some 50 ms at most. Return whether the rows are done, or if they are followed, have all begun."""
+        cdef Solver solver = self.solvers[0]
+        cdef double deadline = seconds() + PATIENCE
+        cdef bint done = False
+        while solver.problem.calls_python and not done and seconds() < deadline:
+            done = self.run_briefly(solver.brief)
+        with nogil:  # which also gives other threads a turn
+            while not (solver.problem.calls_python or done) and seconds() < deadline:
+                done = self.run_briefly(solver.brief)
+        PyErr_CheckSignals()
+        return done
+
+
+cdef bint is_source(cnp.ndarray array, Py_ssize_t rows, Py_ssize_t width) noexcept:
+    if array.ndim != 2 or cnp.PyArray_TYPE(array) != cnp.NPY_DOUBLE or not cnp.PyArray_ISBEHAVED_RO(array):
+        return False
+    return array.shape[0] in (1, rows) and array.shape[1] == width and (width <= 1 or array.strides[1] == 8)

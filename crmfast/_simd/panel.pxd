@@ -1,6 +1,6 @@
 # Dense rows applied to the points on the lanes, as products of matrices. panel.h has the tiles.
 
-from crmfast._simd.vector cimport Space, W, vec
+from crmfast._simd.vector cimport Space, W, datum_at, vec
 
 cdef extern from "_simd/panel.h" nogil:
     enum:
@@ -27,7 +27,7 @@ cdef inline int list_wanted(const Space *s, int *wanted) noexcept nogil:
 
 
 cdef inline Py_ssize_t combine_panels(const Space *s, const double *rows, Py_ssize_t count, const double *levels,
-                                      const vec *x, vec *out) noexcept nogil:
+                                      bint own, const vec *x, vec *out) noexcept nogil:
     """`combine` of _core.pyx for whole tiles of rows, into zeros. Return how many rows that is.
 
     If half of the lanes are idle, the others move to the second half of `out`, and their sums grow in the first.
@@ -46,7 +46,12 @@ cdef inline Py_ssize_t combine_panels(const Space *s, const double *rows, Py_ssi
     while count - done >= TILE:
         panel.rows, panel.count = rows + done * panel.stride, min((count - done) // TILE * TILE, <Py_ssize_t>PANEL)
         panel_products(panel, x, weights)
-        if levels != NULL:
+        if levels != NULL and own:
+            for r in range(panel.count):
+                for k in range(few if 2 * few <= W else panel.lanes):
+                    level = datum_at(levels, done + r, wanted[k] if 2 * few <= W else k, True)
+                    weights[r * W + k] = level - weights[r * W + k]
+        elif levels != NULL:
             for r in range(panel.count):
                 for k in range(panel.lanes):
                     weights[r * W + k] = levels[done + r] - weights[r * W + k]

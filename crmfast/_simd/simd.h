@@ -64,6 +64,7 @@ typedef struct {
     crm_threads *threads;    /* the threads that share the point, or NULL */
     int rank;
     unsigned idle; /* bit k says that nothing is wanted of lane k, so a kernel may leave anything there */
+    void *company; /* the runs that share their calls of a vectorised projection, or NULL */
 } crm_space;
 
 CRM_INLINE Py_ssize_t crm_padded(Py_ssize_t n) { return CRM_W == 1 ? (n + CRM_STRANDS - 1) & -CRM_STRANDS : n; }
@@ -253,6 +254,11 @@ CRM_INLINE void crm_sums(const crm_space *s, crm_term term, const void *context,
             term(context, column, a);
             term(context, CRM_COLUMNS + column, b);
             CRM_FOR(c, count) sums[c] = (a[c] + b[c]) + 0.0;
+        } else if (n == 3) {
+            term(context, column, a);
+            term(context, CRM_COLUMNS + column, b);
+            term(context, 2 * CRM_COLUMNS + column, halves);
+            CRM_FOR(c, count) sums[c] = ((a[c] + halves[c]) + b[c]) + 0.0;
         } else {
             CRM_FOR(c, count) sums[c] = crm_splat(0.0);
             for (int odd = 0; odd < 2; odd++) {

@@ -42,6 +42,7 @@ cdef extern from "_simd/simd.h" nogil:
         PointThreads *threads
         int rank
         unsigned idle
+        void *company
 
     ctypedef void (*Term "crm_term")(const void *context, Py_ssize_t j, vec *terms) noexcept nogil
 
@@ -103,7 +104,7 @@ ctypedef struct Ends:  # what a kernel reads and writes
 
 cdef inline Space whole(Py_ssize_t n) noexcept nogil:
     """The space of points with n entries, for one thread."""
-    return Space(n, 0, padded(n), NULL, 0, 0)
+    return Space(n, 0, padded(n), NULL, 0, 0, NULL)
 
 
 cdef inline Py_ssize_t first(const Space *s) noexcept nogil:
@@ -117,6 +118,16 @@ cdef inline Py_ssize_t last(const Space *s) noexcept nogil:
 cdef inline Py_ssize_t block_size(const Space *s) noexcept nogil:
     """The vecs in a block."""
     return vectors(padded(s.n))
+
+
+cdef inline vec datum(const double *data, Py_ssize_t j, bint own) noexcept nogil:
+    """`entry` of a set's vector, which is a block if each lane has its `own`."""
+    return (<const vec *>data)[j] if W > 1 and own else entry(data, j)
+
+
+cdef inline double datum_at(const double *data, Py_ssize_t i, Py_ssize_t k, bint own) noexcept nogil:
+    """Entry i of that vector for point k."""
+    return data[i * W + k] if W > 1 and own else data[i]
 
 
 cdef inline bint moderate(double length) noexcept nogil:
@@ -215,6 +226,20 @@ cdef inline void dot_shared(const Space *s, const vec *x, const double *shared, 
     sums(s, _shared_product, &a, 1, out)
 
 
+cdef inline void _own_product(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
+    cdef const Operands *a = <const Operands *>context
+    terms[0] = a.x[j] * a.y[j]
+
+
+cdef inline void dot_own(const Space *s, const vec *x, const double *data, bint own, double *out) noexcept nogil:
+    """The product with a set's vector, as `datum` reads it."""
+    cdef Operands a = Operands(x, <const vec *>data, NULL, NULL)
+    if W > 1 and own:
+        sums(s, _own_product, &a, 1, out)
+    else:
+        dot_shared(s, x, data, out)
+
+
 cdef inline void _square(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     cdef const Operands *a = <const Operands *>context
     terms[0] = a.x[j] * a.x[j]
@@ -283,6 +308,15 @@ cdef inline void distance_shared(const Space *s, const vec *x, const double *sha
     cdef Operands a = Operands(x, NULL, shared, NULL)
     sums(s, _square_from_shared, &a, 1, out)
     take_roots(s, x, NULL, shared, out)
+
+
+cdef inline void squares_from(const Space *s, const vec *x, const double *data, bint own, double *out) noexcept nogil:
+    """|x - a set's vector|², which may leave the range."""
+    cdef Operands a = Operands(x, <const vec *>data, data, NULL)
+    if W > 1 and own:
+        sums(s, _square_between, &a, 1, out)
+    else:
+        sums(s, _square_from_shared, &a, 1, out)
 
 
 cdef inline vec hand_over(const Ends *ends, Py_ssize_t j, vec nearest) noexcept nogil:

@@ -1,4 +1,4 @@
-"""Solve one problem from many starts."""
+"""Solve one problem from many starts, or many problems."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from crmfast._runtime import isa
-from crmfast._runtime.objects import Method
+from crmfast._runtime.objects import Method, Set
 from crmfast._solve.batch_job import Job, Piece, Report, hand_over, layout_of
 from crmfast._solve.batch_result import NAMES, UNFINISHED, BatchResult, blank_batch
-from crmfast._solve.plan import plan
 from crmfast._util import checks, memory
 from crmfast._util.extras import progress_bar
 from crmfast._util.types import Array, ArrayLike
 from crmfast.methods import read_method
+from crmfast.sets._batched import rows_of, width_of
 from crmfast.sets._reading import read_sets
 
 if TYPE_CHECKING:
@@ -73,12 +73,12 @@ class Collector:
 
     def solve(self, job: Job, executor: Any, show: Report) -> BatchResult:
         self.show = show
-        most, is_limited = rows_in_piece(self.starts), job.limits[3] < math.inf
+        most, is_limited = rows_in_piece(self.starts, width_of(job.sets)), job.limits[3] < math.inf
         try:
             if executor is None:
                 for index, piece in self.pieces(max(most, job.threads or isa.cores()), is_limited):
                     try:
-                        self.add(index, job.run_piece(piece, self.report))
+                        self.add(index, job.narrowed(index).run_piece(piece, self.report))
                     except BaseException as error:
                         self.salvage(index, error)
                         raise
@@ -87,9 +87,13 @@ class Collector:
 
                 pool = Pool(executor)
                 most = max(1, min(most, -(-self.count // (PIECES * pool.workers))))
-                packed = pool.pack(job.run_piece, job.sets)
-                tasks = (Task(index, packed, job.sets, (piece,)) for index, piece in self.pieces(most, is_limited))
-                pool.run(tasks, self.add, self.salvage)
+                packed = pool.pack(job.run_piece, job.sets) if job.problems is None else None
+
+                def task(index: Index, piece: Piece) -> Task:
+                    own = job.narrowed(index)
+                    return Task(index, packed or pool.pack(own.run_piece, own.sets), own.sets, (piece,))
+
+                pool.run((task(*pair) for pair in self.pieces(most, is_limited)), self.add, self.salvage)
         except BaseException as error:
             self.batch._abandon(self.batch._codes == UNFINISHED, self.starts, self.earlier)
             hand_over(error, self.batch)
@@ -111,8 +115,18 @@ def begun_anew(batch: BatchResult, method: Method) -> BatchResult:
     return fresh
 
 
-def rows_in_piece(starts: Array) -> int:
-    return max(1, PIECE // layout_of(starts).n)
+def rows_in_piece(starts: Array, data: int = 0) -> int:
+    """``data`` counts the numbers that a row has beside its start."""
+    return max(1, PIECE // (layout_of(starts).n + data))
+
+
+def check_rows(sets: Sequence[Set], starts: Array, name: str = "starts") -> None:
+    if (problems := rows_of(sets)) not in (None, len(starts)):
+        i = next(i for i, entry in enumerate(sets) if entry._problems is not None)
+        raise ValueError(
+            f"{name} has {len(starts)} rows, but sets[{i}], the {type(sets[i]).__name__}, is Batched with {problems}; "
+            "each needs one row for each problem"
+        )
 
 
 def read_starts(starts: ArrayLike, name: str = "starts") -> Array:
@@ -159,6 +173,8 @@ def solve_batch(
 ) -> BatchResult:
     """Run `solve` from each row of ``starts``, and return a `BatchResult` with the same bits.
 
+    If sets have `Batched` arguments, row i is solved on ``set[i]``. A row whose sets do not meet ends alone.
+
     Short points share the processor's vector lanes. ``threads=None`` uses the cores that the process may run on, once
     the batch is worth it; sets that call Python stay on the calling thread unless ``threads`` asks for more.
     ``starts`` may be memory-mapped, and may have no rows. ``progress=True`` shows a progress bar.
@@ -180,13 +196,15 @@ def solve_batch(
         threads = checks.integer("threads", threads, least=1)
     elif executor is not None:
         threads = 1
+    check_rows(listed, points)
     job = Job(listed, chosen, limits, threads)
     is_clean = points.size <= PIECE or (points.dtype in (np.float64, np.complex128) and points.flags.c_contiguous)
     at_once = executor is None and earlier is None and is_clean and len(points) > 0
     progress = progress is not False and checks.flag("progress", progress)
     if at_once and not progress:
         return job.run(Piece(points))
-    plan(listed, layout_of(points), chosen, "starts", len(points))  # here, so that an error speaks of the whole batch
+    if job.problems != 0:
+        job.plan_of(0, layout_of(points), len(points))  # here, so that an error speaks of the whole batch
     collector = None if at_once else Collector(chosen, points, earlier)
     count = len(points) if collector is None else collector.count
     with progress_bar(count, "start") if progress else contextlib.nullcontext() as bar:

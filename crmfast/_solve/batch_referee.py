@@ -1,14 +1,18 @@
 """The rows of a batch that the loop has left open."""
 
+import threading
+import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from crmfast._runtime import isa
 from crmfast._runtime.objects import Plan, Set
 from crmfast._runtime.result import CODES, SLOW_ROW, Result
 from crmfast._solve import single
+from crmfast._solve.batch_job import THREAD_WORK, share
 from crmfast._solve.batch_result import BatchResult, blank_proofs
 from crmfast._solve.plan import Posed
 from crmfast._solve.referee import Referee, is_rounding, open_statuses, shares_proofs
@@ -20,6 +24,13 @@ from crmfast._util.types import Array
 def is_open(plan: Plan, codes: Array) -> Array:
     """For each code that the loop has given, whether the row may yet change."""
     return (codes <= 0) | (codes >= SLOW_ROW) | np.isin(codes, [CODES[status] for status in open_statuses(plan)])
+
+
+def _write(batch: BatchResult, i: int, result: Result) -> None:
+    """All but its code, which leaves the row open."""
+    values: tuple[Any, ...] = result.x, result.residual, SLOW_ROW, result.iterations, result.projections, result.iterate
+    for field, value in zip(batch._fields, values, strict=True):
+        field[i] = value
 
 
 class BatchReferee:
@@ -46,10 +57,7 @@ class BatchReferee:
                 continue
             codes[i] = SLOW_ROW
             result = solve_row(referee := Referee(single.solve, Posed(self.plan, self.sets), atol, rtol), i)
-            counts = result.iterations, result.projections
-            values: tuple[Any, ...] = result.x, result.residual, SLOW_ROW, *counts, result.iterate
-            for field, value in zip(batch._fields, values, strict=True):
-                field[i] = value
+            _write(batch, i, result)
             if referee.proof is not None and result.infeasible:
                 others = rows[done:] if batch._proofs is None and shares_proofs(self.sets) else rows[:0]
                 others = others[may_share[others]]
@@ -60,3 +68,49 @@ class BatchReferee:
                 codes[proven], self.settled[proven] = CODES["stalled"], True
             codes[i], self.settled[i] = CODES[result._ending], True
             report()
+
+
+class SingleRuns:
+    """For rows with sets of their own, which share no proof: it gives each open one the result of ``solve_row(i)``."""
+
+    def __init__(self, plan: Plan, batch: BatchResult, solve_row: Callable[[int], Result]) -> None:
+        self.plan, self.batch, self.solve_row, self.lock = plan, batch, solve_row, threading.Lock()
+        self.settled = np.zeros(len(batch), bool)
+
+    def settle(self, threads: int | None, report: Callable[[], None]) -> None:
+        """By default, only problems that are worth a thread each get more than one: the rest is Python's work."""
+        rows, kernels = np.flatnonzero(is_open(self.plan, self.batch._codes)), self.plan.kernels
+        if threads is None:
+            is_large = sum(k.cost for k in kernels) > THREAD_WORK / 10 and not any(k.calls_python for k in kernels)
+            threads = isa.cores() if is_large else 1
+        if rows.size:
+            share(_Share(self, rows), lambda: _Share(self, rows), len(rows), threads, report)
+
+    def run(self, i: int) -> None:
+        batch, result = self.batch, self.solve_row(i)
+        _write(batch, i, result)
+        if result.infeasible:
+            with self.lock:
+                batch._proofs = batch._proofs or blank_proofs(len(batch))
+            batch._proofs[0][i], batch._proofs[1][i] = result.clearance, result._evidence
+        batch._codes[i], self.settled[i] = CODES[result._ending], True
+
+
+class _Share:
+    """One thread's share of those runs, with the methods of a `Worker`."""
+
+    multiplies = False
+
+    def __init__(self, runs: SingleRuns, rows: Array) -> None:
+        self.runs, self.rows, self.left = runs, rows, iter(rows[:0])
+
+    def take(self, first: int, end: int) -> None:
+        self.left = iter(self.rows[first:end])
+
+    def work(self) -> bool:
+        deadline = time.monotonic() + 0.05
+        for i in self.left:
+            self.runs.run(int(i))
+            if time.monotonic() > deadline:
+                return False
+        return True

@@ -10,14 +10,14 @@ import contextlib
 import math
 import pickle
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from crmfast._runtime import isa
 from crmfast._runtime.objects import Set, kernels_of
 from crmfast._runtime.result import CODES, Result
-from crmfast._solve.batch import Collector, read_starts
+from crmfast._solve.batch import Collector, check_rows, read_starts
 from crmfast._solve.batch_job import THREAD_WORK, Job, Piece, Report, hand_over, layout_of
 from crmfast._solve.batch_result import BatchResult, Proofs, blank_batch, blank_proofs
 from crmfast._solve.batch_threads import BatchThreads
@@ -82,25 +82,9 @@ def fit_to_pickle(batch: BatchResult, state: dict[str, Any]) -> tuple[dict[str, 
     return {**state, "sets": sets, "rows": range(len(rows))}, batch._proofs
 
 
-class _Piece(NamedTuple):
-    starts: Array
-    earlier: BatchResult | None
-    sets: list[Set]
-
-
-class _Collector(Collector):
-    sets: list[Set]
-
-    def pieces(self, most: int, by_projections: bool) -> Any:
-        for index, piece in super().pieces(most, by_projections):
-            yield index, _Piece(piece.starts, piece.earlier, _of_row(self.sets, index))
-
-
 class NearestJob(Job):
     def run(self, piece: Piece, report: Report | None = None) -> BatchResult:
         """A row that goes on is run again from its point."""
-        if isinstance(part := cast(Any, piece), _Piece):
-            return NearestJob(part.sets, DYKSTRA, self.limits, self.threads).run(Piece(*part[:2]), report)
         points, earlier, limits = checks.numbers("points", piece.starts), piece.earlier, self.limits
         if earlier is not None:
             limits = *limits[:2], limits[2] + int(earlier.iterations[0]), limits[3] + int(earlier.projections[0])
@@ -140,8 +124,8 @@ class NearestJob(Job):
             threads = self.threads or max(min(isa.cores(), int(rows * problems.cost / THREAD_WORK)), 1)
             workers: Any = [LinearWorker(problems, limits, points, batch) for _ in range(min(threads, rows, 256))]
             BatchThreads(rows, len(workers)).run(workers, look_up)
-        elif not is_for_newton(first, layout.shape) and rows_of(self.sets) is None:
-            self._run_loop(plan(self.sets, layout, DYKSTRA, "points", rows), limits, batch, points, look_up)
+        elif not is_for_newton(first, layout.shape):
+            self._run_loop(plan(first, layout, DYKSTRA, "points", rows), limits, batch, points, look_up)
 
 
 def _put_row(batch: BatchResult, i: int, result: Result) -> None:
@@ -183,14 +167,12 @@ def nearest_batch(
         threads = checks.integer("threads", threads, least=1)
     elif executor is not None:
         threads = 1
-    if (count := rows_of(listed)) not in (None, len(starts)):
-        raise ValueError(f"points has {len(starts)} rows, but the Batched arguments of sets have {count}")
+    check_rows(listed, starts, "points")
     _convex(listed)
-    if count != 0:
+    if rows_of(listed) != 0:
         require_exact(kernels_of(_of_row(listed, 0), layout_of(starts), "points", len(starts)))
     job = NearestJob(listed, DYKSTRA, (*limits, checks.budget(max_projections)[0]), threads)
-    collector = _Collector(DYKSTRA, starts, earlier)
-    collector.sets = listed
+    collector = Collector(DYKSTRA, starts, earlier)
     collector.batch._state = {"starts": starts, "limits": limits, "sets": tuple(listed), "rows": range(len(starts))}
     has_bar = checks.flag("progress", progress)
     with progress_bar(collector.count, "point") if has_bar else contextlib.nullcontext() as bar:

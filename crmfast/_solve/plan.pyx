@@ -62,7 +62,7 @@ cpdef Plan plan(sets, Layout layout, Method method, name="x0", rows=None):
     if not (method.rewrites or keeper.rewrites):
         found = Plan.__new__(Plan)
         found.build(layout, kernels, method, method)
-        if found.problem.cost > SMALL_COST or not found.problem.lanes:
+        if found.problem.cost > SMALL_COST or found.problem.calls_python or not found.problem.lanes:
             return found
     elif not fits(found := keeper.cached_plan, listed, layout, method):
         found = <Plan?>(method._rewrite if method.rewrites else keeper._rewrite)(listed, layout, method)

@@ -8,13 +8,14 @@ from crmfast._core cimport COLINEAR, Problem, Run, Step, follow, lead, project
 from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport (
     COLUMNS, EPSILON, Space, W, all_of, any_of, bits_of, block_size, copy_where, dot, each, fill, first, get, is_set,
-    lane, last, mask, pick, put, root, set_flag, splat, spread, sums, unless, update, vec, where
+    lane, larger, last, mask, norm, pick, put, root, set_flag, splat, spread, sums, unless, update, vec, where
 )
 from crmfast._steps.evaluate cimport (
     count_projections, find_norm_bound, finish_step, free_p, normal_part_cancels, project_all, project_product, relate,
-    take_scaled_products, test_separation, widen_gap
+    sum_squares, take_scaled_products, test_separation, widen_gap
 )
 from crmfast._steps.newton cimport SEARCH_BLOCKS, misfit_of, nudge, onto_tangents
+from crmfast._steps.run cimport abs_error_of
 
 ctypedef struct State:
     double[W] probing, credit
@@ -124,28 +125,47 @@ cdef inline int evaluate_probe_first(Run *run) except -1 nogil:
     return evaluate_pair(run)
 
 
+cdef inline int evaluate_mixed(Run *run, vec *displacements) except -1 nogil:
+    """For lanes of both kinds. A probe stands in each block of its lane, so one call to each set serves all."""
+    cdef const Space *s = &run.space
+    cdef const double *trial = run.progress.trial
+    cdef Py_ssize_t size = block_size(s), count = run.problem.count
+    cdef vec *points = run.extra if displacements == NULL else displacements + count * size
+    cdef vec *probe = saved(run, PROBE)
+    cdef vec *step = saved(run, STEP)
+    cdef double[W] farthest, length
+    cdef vec mean
+    for i in range(count):
+        for j in range(first(s), last(s)):
+            points[i * size + j] = where(trial, j, probe[j], run.x[i * size + j])
+    project_product(run, points, points, displacements)
+    for j in range(first(s), last(s)):  # `finish_step`
+        mean = (run.q[j] + run.u[j]) / splat(count)
+        for i in range(count):
+            step[i * size + j] = where(trial, j, step[i * size + j], mean - points[i * size + j])
+    norm(s, probe, length)  # and from here on, what `project_all` leaves
+    fill(farthest, 0.0)
+    for i in range(1, count):
+        for k in range(W):
+            farthest[k] = larger(farthest[k], run.lengths[i * W + k])
+    for c in range(COLUMNS):
+        update(run.gap, c, is_set(trial, c), get(run.lengths, c) + get(farthest, c))
+        update(run.norm_bound, c, is_set(trial, c), get(length, c) + 2.0 * get(run.gap, c))
+    sum_squares(run, 0)
+    return 0
+
+
 cdef inline int evaluate_many(Run *run) except -1 nogil:
     cdef const double *trial = run.progress.trial
     cdef Probe kind = kind_of(run.problem)
-    cdef vec *candidate = run.extra + block_size(&run.space)
     cdef vec *displacements = run.extra + SEARCH_BLOCKS * block_size(&run.space) if kind == NEWTON else NULL
-    cdef double[W] gap, norm_bound
     count_projections(run, run.problem.members)
     if all_of(trial):
         free_p(run)
         return project_all(run, saved(run, PROBE), run.p, run.extra, displacements)
-    project_product(run, run.x, saved(run, STEP))
-    if W > 1:  # one point finishes its step as it takes it
-        finish_step(run, saved(run, STEP), NULL)
-    if any_of(trial):
-        for k in range(W):
-            gap[k], norm_bound[k] = run.gap[k], run.norm_bound[k]
-        project_all(run, saved(run, PROBE), candidate, run.extra, displacements)
-        copy_where(&run.space, trial, candidate, run.p)
-        for k in range(W):
-            run.gap[k] = run.gap[k] if trial[k] else gap[k]
-            run.norm_bound[k] = run.norm_bound[k] if trial[k] else norm_bound[k]
-    return 0
+    if W > 1:
+        return evaluate_mixed(run, displacements)
+    return project_product(run, run.x, saved(run, STEP), NULL)  # one point finishes its step as it takes it
 
 
 cdef inline void bearings(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
@@ -202,7 +222,7 @@ cdef inline void aim(Run *run, Probe kind, Leap *leap, const double *low, double
         put(heading, c, tt)
         taken = trial & (tt > COLINEAR * get(square, c))
         if kind == TANGENT:
-            noise = problem.rel_error * get(run.norm_bound, c) + problem.abs_error
+            noise = problem.rel_error * get(run.norm_bound, c) + abs_error_of(run, c)
             restart = unless(taken) | (get(run.u_norm, c) <= noise)
             if convex:
                 restart = restart | (get(run.uv, c) >= 0.0)
@@ -412,5 +432,7 @@ cdef inline void set_up_auto(const Problem *problem, Step *step) noexcept nogil:
     else:
         step.evaluate, step.blocks = evaluate_many, problem.count
         step.extra = max(problem.count, 2) + (SEARCH_BLOCKS if kind_of(problem) == NEWTON else 0)
+        if W > 1 and kind_of(problem) == NEWTON:
+            step.extra += problem.count
     step.state_size = step.kept_size = sizeof(State) // sizeof(double) // W
     step.saved = STEP + step.blocks

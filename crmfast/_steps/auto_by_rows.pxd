@@ -1,7 +1,7 @@
 # Auto for problems with polyhedra: CRM by rows while that is fast, and then Auto on _polyhedra/slack_form.py's sets.
 #
 # Either way each step evaluates a point of the caller's space, so residuals are true distances to the rows and sets.
-# Lanes take only the steps by rows, and leave a start that needs more to be run alone.
+# Lanes take only the steps by rows, and leave a start that needs more to be run alone. So does a problem with feeds.
 
 cimport numpy as cnp
 from libc.math cimport INFINITY, fmod
@@ -17,7 +17,7 @@ from crmfast._simd.vector cimport (
 from crmfast._steps.auto cimport MANY, Leap, aim
 from crmfast._steps.evaluate cimport count_projections, evaluate_all, free_p, project_all
 from crmfast._steps.run cimport (
-    begin, describe, exchange, kept_doubles, lay_out, noise_at, scratch_doubles, stored_size
+    begin, describe, exchange, kept_doubles, lay_out, noise_in, scratch_doubles, stored_size
 )
 
 cdef enum:
@@ -209,7 +209,7 @@ cdef inline int evaluate(Run *run) except -1 nogil:
         if run.live[k] and run.norm_bound[k] > RUNAWAY * extent[k] > 0.0:
             for i in range(run.problem.count):
                 if run.problem.sets[i].members:
-                    share = worst_share(run.problem.sets[i], &run.space, <const double *>run.p + k, extent[k], run.work)
+                    share = worst_share(run.problem.sets[i], &run.space, run.p, k, extent[k], run.work)
                     gap = share * (run.norm_bound[k] / RUNAWAY)
                     run.gap[k] = gap if gap > run.gap[k] else run.gap[k]
     return 0
@@ -226,20 +226,20 @@ cdef inline int move(Run *run) except -1 nogil:
         low = run.gap[k] if better[k] else state.low[k]
         earlier = low if new[k] else state.earlier[k]
         ends = fmod(run.progress.iterations[k], WINDOW) == WINDOW - 1
-        noise = noise_at(run.problem, run.norm_bound[k])
+        noise = noise_in(run, k, run.norm_bound[k])
         slow[k] = run.live[k] if ends & (low > (0.25 if by_rows else 0.999) * earlier) & (low > noise) else 0.0
         state.low[k], state.earlier[k] = low, low if ends else earlier
         state.extent[k] = run.norm_bound[k] if new[k] else state.extent[k]
     if W == 1 and not by_rows:
         return move_slack(run, slow[0] != 0.0) if state.phase[0] == BY_SLACK else 0
-    if W == 1 and has_slack:
+    if W == 1 and has_slack and not run.problem.feed_count:
         copy_where(&run.space, better, run.x, run.saved)
         if slow[0]:
             turn_to_slack(run)
             if state.phase[0] == BY_SLACK:
                 return 0
     leap_by_rows(run, new)
-    if W > 1 and has_slack and any_of(slow):
+    if (run.problem.feed_count or (W > 1 and has_slack)) and any_of(slow):
         for k in range(W):
             run.status[k] = <double>ALONE if slow[k] else 0.0
         return 1

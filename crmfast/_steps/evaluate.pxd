@@ -186,11 +186,15 @@ cdef inline void gathering(const void *context, Py_ssize_t j, vec *terms) noexce
     terms[0], terms[1], terms[2] = x * x, apart * apart, d * d
 
 
-cdef inline int project_product(Run *run, const vec *x, vec *step) except -1 nogil:
-    """Evaluate a point of the product space. step, which may be x, gets the projections; q and u get the sums."""
+cdef inline int project_product(Run *run, const vec *x, vec *step, vec *displacements) except -1 nogil:
+    """Evaluate a point of the product space. step, which may be x, gets the projections; q and u get the sums.
+
+    `displacements` is NULL, or if step is x it may have a block for each set. Lanes also leave the `lengths`.
+    """
     cdef const Problem *problem = run.problem
     cdef const Space *s = &run.space
     cdef vec *block
+    cdef vec *d
     cdef double[W] length, size
     cdef double found[3 * W]
     cdef double *apart = &found[W]
@@ -201,14 +205,15 @@ cdef inline int project_product(Run *run, const vec *x, vec *step) except -1 nog
     fill(run.norm_bound, 0.0)
     for i in range(problem.count):
         block = step + i * block_size(s)
-        a = Gather(x + i * block_size(s), block, run.v, run.p, run.q, run.u, i == 0)
+        d = run.v if displacements == NULL else displacements + i * block_size(s)
+        a = Gather(x + i * block_size(s), block, d, run.p, run.q, run.u, i == 0)
         if x == step:
             norm(s, a.x, size)
         if x != step and only_delivers(problem.sets[i]):
             project(problem.sets[i], s, a.x, NULL, block, length, run.work)
             a.d = NULL
         else:
-            project(problem.sets[i], s, a.x, block, run.v, length, run.work)
+            project(problem.sets[i], s, a.x, block, d, length, run.work)
         sums(s, gathering, &a, 3, found)
         if i:
             take_roots(s, block, run.p, NULL, apart)
@@ -220,6 +225,8 @@ cdef inline int project_product(Run *run, const vec *x, vec *step) except -1 nog
             take_roots(s, block, a.x, NULL, length)
         if run.shadows != NULL:
             copy(s, block, run.shadows + i * block_size(s))
+        if W > 1:
+            memcpy(run.lengths + i * W, length, sizeof(length))
         for k in range(W):
             run.gap[k] = larger(run.gap[k], apart[k] + length[k] if problem.sets[i].inexact else apart[k])
             run.norm_bound[k] = larger(run.norm_bound[k], size[k] + 2.0 * length[k])
@@ -243,7 +250,7 @@ cdef inline void finish_step(Run *run, vec *step, vec *x) noexcept nogil:
 
 
 cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nogil:
-    project_product(run, x, step)
+    project_product(run, x, step, NULL)
     finish_step(run, step, NULL)
     return 0
 

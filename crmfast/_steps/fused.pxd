@@ -9,11 +9,11 @@ from libc.math cimport INFINITY
 
 from crmfast._core cimport (
     COLINEAR, CONVERGED, WINDOW, Batch, CrmOptions, Formula, Problem, Projector, Run, Shortcut, Step, center_of,
-    is_noncolinear, normal_of, offset_of, radius_of
+    has_own, is_noncolinear, normal_of, offset_of, radius_of, read_extents
 )
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.vector cimport (
-    CHUNK, COLUMNS, EPSILON, LARGE, SMALL, VW, Space, W, all_moderate, any_of, each, entry, fill, flattened, get,
+    CHUNK, COLUMNS, EPSILON, LARGE, SMALL, VW, Space, W, all_moderate, any_of, datum, each, entry, fill, flattened, get,
     inverse_power, is_set, lane, load_tail, mask, moderate, modulus, pick, put, root, set_flag, spread, sums,
     take_roots, unless, update, vec, where, whole
 )
@@ -34,6 +34,7 @@ ctypedef struct Heights:
     const double *center
     const double *normal
     const double *scale
+    bint own_center, own_normal
 
 ctypedef struct FusedState:
     double sums[4 * W]
@@ -47,11 +48,12 @@ ctypedef struct FusedState:
 
 cdef inline void _heights(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:
     cdef const Heights *a = <const Heights *>context
-    cdef vec e = each(a.scale, j) * (a.x[j] - entry(a.center, j))
+    cdef vec e = each(a.scale, j) * (a.x[j] - datum(a.center, j, a.own_center))
+    cdef vec normal = datum(a.normal, j, a.own_normal)
     terms[0] = e * e
-    terms[1] = e * entry(a.normal, j)
-    terms[2] = a.x[j] * entry(a.normal, j)
-    terms[3] = a.u[j] * entry(a.normal, j)
+    terms[1] = e * normal
+    terms[2] = a.x[j] * normal
+    terms[3] = a.u[j] * normal
 
 
 cdef inline void shift_to_plane(Run *run, const vec *x, double times, Formula *f) noexcept nogil:
@@ -61,28 +63,34 @@ cdef inline void shift_to_plane(Run *run, const vec *x, double times, Formula *f
     """
     cdef const Projector *ball = run.problem.sets[0]
     cdef const Projector *plane = run.problem.sets[1]
-    cdef double radius = radius_of(ball), inner = radius if ball.kind == Kind.BALL else 0.0
-    cdef double[W] scale, extreme
+    cdef double[W] radius, offset, scale, extreme
     cdef double found[4 * W]
     cdef double again[4 * W]
     cdef double *products = found
-    cdef Heights heights = Heights(x, run.u, center_of(ball), normal_of(plane), &scale[0])
-    cdef lane apart, tilt, t
+    cdef Heights heights = Heights(
+        x, run.u, center_of(ball), normal_of(plane), &scale[0], has_own(ball), has_own(plane)
+    )
+    cdef lane apart, inner, tilt, t
+    read_extents(ball, heights.own_center, radius)
+    read_extents(plane, heights.own_normal, offset)
     fill(scale, 1.0)
     sums(&run.space, _heights, &heights, 4, found)
-    take_roots(&run.space, x, NULL, heights.center, found)
+    if heights.own_center:
+        take_roots(&run.space, x, <const vec *>heights.center, NULL, found)
+    else:
+        take_roots(&run.space, x, NULL, heights.center, found)
     for k in range(W):
-        extreme[k] = 0.0 if moderate(found[k]) & moderate(radius) else 1.0
+        extreme[k] = 0.0 if moderate(found[k]) & moderate(radius[k]) else 1.0
     if any_of(extreme):
         for k in range(W):
             scale[k] = inverse_power(found[k]) if extreme[k] else 1.0
         sums(&run.space, _heights, &heights, 4, again)
         products = again
     for c in range(COLUMNS):
-        apart = get(found, c)
-        tilt = (radius - apart) / (get(scale, c) * apart) * get(products + W, c)
+        apart, inner = get(found, c), get(radius, c) if ball.kind == Kind.BALL else spread(0.0)
+        tilt = (get(radius, c) - apart) / (get(scale, c) * apart) * get(products + W, c)
         tilt = pick(apart > inner, tilt, get(&found[3 * W], c))  # but not at the center, or inside a ball
-        t = offset_of(plane) - (get(&found[2 * W], c) + (times - get(run.progress.trial, c)) * tilt)
+        t = get(offset, c) - (get(&found[2 * W], c) + (times - get(run.progress.trial, c)) * tilt)
         put(f.stretch, c, t)
         put(run.v_norm, c, modulus(t))
         put(run.tilt, c, pick(t < 0.0, -tilt, tilt))

@@ -3,8 +3,8 @@
 from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 
-from crmfast._core cimport DOUBTFUL, RUNNING, Batch, Problem, Progress, Run, set_up
-from crmfast._simd.vector cimport COLUMNS, W, is_set, lowest_bit, mask, padded, spread, unless, update
+from crmfast._core cimport DOUBTFUL, RUNNING, Batch, Feed, Problem, Progress, Run, set_up
+from crmfast._simd.vector cimport COLUMNS, W, fill, is_set, lowest_bit, mask, padded, spread, unless, update
 from crmfast._steps.run cimport begin, is_doubtful, kept_doubles, lay_out, scratch_doubles, write_point
 
 
@@ -18,6 +18,9 @@ cdef inline Py_ssize_t open_lanes(const Problem *problem, double *memory) noexce
     cdef Py_ssize_t answers = header + kept_doubles(run), scratch = answers + 2 * W * padded(problem.n)
     if memory != NULL:
         lay_out(run, memory + header, memory + answers, memory + scratch)
+        fill(run.abs_error, problem.abs_error)
+        if problem.feed_count:
+            problem.feeds[problem.feed_count - 1].target = &run.abs_error[0]
     return scratch + scratch_doubles(run)
 
 
@@ -28,6 +31,16 @@ cdef inline void load(Run *run, Py_ssize_t k, const double *start, Py_ssize_t n)
             x[(b * padded(n) + i) * W] = start[i]
         if W == 1:
             memset(x + b * padded(n) + n, 0, (padded(n) - n) * sizeof(double))
+
+
+cdef inline void load_data(const Feed *feeds, Py_ssize_t count, Py_ssize_t row, Py_ssize_t k) noexcept nogil:
+    """Give lane k the data of this row of the feeds."""
+    cdef const double *source
+    cdef double *target
+    for f in range(count):
+        source, target = feeds[f].source + row * feeds[f].step, feeds[f].target + k
+        for i in range(feeds[f].width):
+            target[i * W] = source[i]
 
 
 cdef inline void wake_idle_lanes(Run *run) noexcept nogil:
@@ -67,6 +80,10 @@ cdef inline void refill(Run *run, Batch *batch, unsigned idle, Py_ssize_t n) noe
             k = lowest_bit(idle)
             idle &= idle - 1
             load(run, k, batch.starts + row * n, n)
+            if run.problem.feed_count:
+                load_data(run.problem.feeds, run.problem.feed_count, row - batch.fed, k)
+                if W == 1 and run.problem.members > run.problem.count:  # a family must forget the last row's slacks
+                    memset(run.work, 0, run.problem.work * sizeof(double))
             run.row[k], run.live[k] = row, 1.0
         row += 1
     batch.next = row

@@ -14,6 +14,7 @@ from crmfast._steps.evaluate cimport count_projections, free_p, sum_squares
 from crmfast._steps.newton cimport (
     IMAGE, NUDGE, POINT, SEARCH_BLOCKS, Search, block, misfit_of, newton_step, note_differenced, nudge, step_aside
 )
+from crmfast._steps.run cimport abs_error_of
 
 ctypedef struct Options:
     double keep_first
@@ -90,7 +91,7 @@ cdef inline int evaluate(Run *run) except -1 nogil:
     norm(&run.space, run.u, size)
     for c in range(COLUMNS):
         misfit, before = misfit_of(run, c), get(state.misfit, c)
-        noise = problem.rel_error * get(run.norm_bound, c) + problem.abs_error
+        noise = problem.rel_error * get(run.norm_bound, c) + abs_error_of(run, c)
         is_worse = (before > 0.0) & (misfit > before + noise)
         is_level = (before > 0.0) & unless(is_worse) & (misfit >= 0.999 * before)
         set_flag(state.is_worse, c, is_worse)
@@ -137,6 +138,7 @@ cdef inline int move(Run *run) except -1 nogil:
     cdef double[W] goes, new, length
     cdef Search search
     search.times, search.x, search.kinks, search.rank = times_hessian, run.p, False, s.n
+    search.steps_aside = True
     fill(search.goal, 0.0)
     for i in range(problem.count):
         note_differenced(&search, problem.sets[i])

@@ -11,7 +11,7 @@ from crmfast._simd.vector cimport (
     lane, last, mask, modulus, norm, pick, position, put, root, set_flag, splat, spread, sums, unless, update, vec,
     where
 )
-from crmfast._steps.run cimport is_surface
+from crmfast._steps.run cimport abs_error_of, is_surface
 
 cdef extern from *:
     const double NUDGE "0x1p-12"  # of the gap
@@ -24,6 +24,7 @@ cdef struct Search:
     # IMAGE = the Hessian times DIRECTION. It may use POINT and v, and counts its projections where it is `going`.
     int (*times)(Run *run, Search *search) except -1 nogil
     const vec *x
+    bint steps_aside  # whether `times` takes any difference
     bint differences, kinks  # whether any difference is a short one, and whether one is of a set with kinks
     double goal[W]  # the share of its square that the residual need only fall to
     Py_ssize_t rank  # bounds the Hessian's
@@ -103,7 +104,7 @@ cdef inline int newton_step(Run *run, Search *search, const double *wanted, vec 
     dot(s, r, r, scale, rr)
     for c in range(COLUMNS):
         misfit = get(scale, c) * misfit_of(run, c)
-        put(noise, c, get(scale, c) * (EPSILON * get(run.norm_bound, c) + 0.125 * run.problem.abs_error))
+        put(noise, c, get(scale, c) * (EPSILON * get(run.norm_bound, c) + 0.125 * abs_error_of(run, c)))
         if search.kinks:  # a difference must not cross one. H is known to within `blur`.
             put(stride, c, root(get(noise, c) * misfit))
             ratio = 4.0 * get(noise, c) / get(stride, c)
@@ -125,7 +126,7 @@ cdef inline int newton_step(Run *run, Search *search, const double *wanted, vec 
         if not any_of(going):
             break
         sums(s, bearing, &bearings, 2, found)
-        for c in range(COLUMNS):
+        for c in range(COLUMNS if search.steps_aside else 0):
             put(search.h, c, get(stride, c) / root(get(found, c)))
         search.times(run, search)
         dot(s, d, image, scale, curve)
@@ -195,7 +196,7 @@ cdef inline int onto_tangents(Run *run, const vec *x, const double *wanted, cons
     cdef const Problem *problem = run.problem
     cdef Search search
     search.times, search.x, search.differences, search.kinks = times_normals, x, False, False
-    search.rank = min(problem.n, problem.count)
+    search.rank, search.steps_aside = min(problem.n, problem.count), not problem.surfaces
     for i in range(problem.count):
         if not is_surface(problem.sets[i]):
             search.rank = problem.n

@@ -4,7 +4,7 @@ from libc.string cimport memcpy, memset
 
 from crmfast._core cimport MAX_ITER, STALLED, Problem, Progress, Projector, Run, Step
 from crmfast._kinds cimport Kind
-from crmfast._simd.vector cimport CHUNK, EPSILON, W, block_size, padded, vec, vectors, whole
+from crmfast._simd.vector cimport CHUNK, EPSILON, W, block_size, get, lane, padded, spread, vec, vectors, whole
 
 cdef enum:  # of format 1
     FIELDS = 10  # of Progress
@@ -28,6 +28,7 @@ cdef inline void describe(Problem *problem, const Projector **sets, Py_ssize_t c
     problem.work, problem.members, problem.cost = 0, 0.0, 0.0
     problem.pair, problem.lanes, problem.thread_splittable, problem.calls_python = count == 2, True, True, False
     problem.convex, problem.surfaces, problem.has_witness, problem.patience, problem.pace = True, True, False, 0.0, 1.0
+    problem.vectorised, problem.feeds, problem.feed_count = False, NULL, 0
     for i in range(count):
         problem.work = max(problem.work, sets[i].work)
         problem.members += max(sets[i].members, 1)
@@ -38,6 +39,7 @@ cdef inline void describe(Problem *problem, const Projector **sets, Py_ssize_t c
         problem.lanes &= sets[i].lanes
         problem.thread_splittable &= sets[i].thread_splittable
         problem.calls_python |= sets[i].calls_python
+        problem.vectorised |= sets[i].vectorised
         problem.has_witness |= sets[i].witness != NULL
         condition, size = max(condition, sets[i].condition), max(size, sets[i].size)
     problem.rel_error = (16.0 * (1.0 + condition) + summing) * EPSILON
@@ -49,11 +51,20 @@ cdef inline double noise_at(const Problem *problem, double norm_bound) noexcept 
     return problem.rel_error * norm_bound + problem.abs_error
 
 
+cdef inline double noise_in(const Run *run, Py_ssize_t k, double norm_bound) noexcept nogil:
+    """`noise_at`, for the problem of lane k."""
+    return run.problem.rel_error * norm_bound + (run.problem.abs_error if W == 1 else run.abs_error[k])
+
+
+cdef inline lane abs_error_of(const Run *run, Py_ssize_t c) noexcept nogil:
+    return spread(run.problem.abs_error) if W == 1 else get(run.abs_error, c)
+
+
 cdef inline bint is_doubtful(const Run *run, Py_ssize_t k) noexcept nogil:
     """Whether lane k has failed with a residual that is mostly allowance. _solve/second_look.py then decides."""
     if run.status[k] != STALLED and run.status[k] != MAX_ITER:
         return False
-    return run.progress.best[k] <= 2.0 * noise_at(run.problem, run.progress.best_norm_bound[k])
+    return run.progress.best[k] <= 2.0 * noise_in(run, k, run.progress.best_norm_bound[k])
 
 
 cdef inline void begin(Run *run, const Problem *problem) noexcept nogil:

@@ -2,15 +2,15 @@
 #
 # With many sets `evaluate` is the whole sweep, and `move` only takes the point where it ended.
 
-from crmfast._core cimport COLINEAR, Problem, Projector, Run, Step, normal_of, project
+from crmfast._core cimport COLINEAR, Problem, Projector, Run, Step, has_own, normal_of, project
 from crmfast._kinds cimport Kind
 from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
-    EPSILON, Space, W, add, any_of, block_size, clear, copy, copy_where, dot, each, entry, fill, first, last, norm,
+    EPSILON, Space, W, add, any_of, block_size, clear, copy, copy_where, datum, dot, each, fill, first, last, norm,
     scale_for, splat, sums, vec, where
 )
 from crmfast._steps.evaluate cimport Sweep, count_projections, evaluate_in_turn, go_to_q, visit
-from crmfast._steps.run cimport noise_at
+from crmfast._steps.run cimport noise_in
 
 ctypedef struct BlockOptions:
     double size  # the sets in a block
@@ -138,11 +138,14 @@ cdef inline Py_ssize_t meet_bisector(Run *run, const Projector *shape, double *r
     cdef double[W] moved, height, rest, new, here
     cdef Py_ssize_t lowest = used
     for k in range(W):
-        noise = noise_at(run.problem, run.norm_bound[k])
+        noise = noise_in(run, k, run.norm_bound[k])
         moved[k] = 1.0 if (normal != NULL) | (run.v_norm[k] > noise) else 0.0
         blur[k] = 0.0 if normal != NULL else noise / run.v_norm[k]
     for j in range(first(s), last(s)):  # a hyperplane is its own bisector, even for a point that lies on it
-        unit[j] = entry(normal, j) if normal != NULL else where(moved, j, unit[j] / each(run.v_norm, j), splat(0.0))
+        if normal != NULL:
+            unit[j] = datum(normal, j, has_own(shape))
+        else:
+            unit[j] = where(moved, j, unit[j] / each(run.v_norm, j), splat(0.0))
         w[j] = unit[j]
     sums(s, height_term, &parts, 1, height)
     orthogonalize(s, w, basis, used)

@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 
 from crmfast._core cimport FAR, MAX_ITER, NEARER, RUNNING, SLOW, STALLED, Problem, Progress, Run
 from crmfast._simd.vector cimport W, any_of, block_size, fill, position, sums, vec
-from crmfast._steps.run cimport noise_at
+from crmfast._steps.run cimport noise_in
 
 ctypedef struct ChecksumArgs:
     const vec *x
@@ -37,11 +37,13 @@ cdef inline int evaluate_again(Run *run) except -1 nogil:
     return 0
 
 
-cdef inline bint is_behind(const Problem *problem, const Progress *progress, Py_ssize_t k) noexcept nogil:
+cdef inline bint is_behind(const Run *run, Py_ssize_t k) noexcept nogil:
+    cdef const Problem *problem = run.problem
+    cdef const Progress *progress = &run.progress
     cdef long long steps = <long long>progress.iterations[k]
     if not steps >= problem.patience > 0.0 or steps & (steps - 1):
         return False
-    noise = noise_at(problem, progress.best_norm_bound[k])
+    noise = noise_in(run, k, progress.best_norm_bound[k])
     return progress.best[k] > max(problem.pace * progress.tested_best[k], 2.0 * noise)
 
 
@@ -66,7 +68,7 @@ cdef inline int test_stall(Run *run, const double *due) except -1 nogil:
     cdef Progress *progress = &run.progress
     cdef double[W] slow, found
     for k in range(W):
-        if due[k] and is_behind(problem, progress, k):
+        if due[k] and is_behind(run, k):
             run.status[k] = SLOW
         slow[k] = due[k] if progress.best[k] > 0.999 * progress.tested_best[k] else 0.0
         slow[k] = slow[k] if progress.tested_at[k] > 0.0 else 0.0
@@ -77,7 +79,7 @@ cdef inline int test_stall(Run *run, const double *due) except -1 nogil:
     checksum(run, found)
     for k in range(W):
         if slow[k]:
-            noise = noise_at(problem, progress.best_norm_bound[k])
+            noise = noise_in(run, k, progress.best_norm_bound[k])
             moved = fabs(run.norm_bound[k] - progress.tested_norm_bound[k])
             moved += fabs(found[k] - progress.tested_checksum[k])
             progress.tested_norm_bound[k], progress.tested_checksum[k] = run.norm_bound[k], found[k]

@@ -1,7 +1,7 @@
 """Affine sets, given by equations or by directions."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Collection
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -14,8 +14,9 @@ from crmfast._util import checks, echelon, linear, matrices, set_ups
 from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.sums import EPSILON, deliver, in_turn, norm, norms, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
-from crmfast.sets._batched import SCREENED, Batchable, Batched, by_row, define, finite
+from crmfast.sets._batched import SCREENED, Batchable, Batched, RowData, by_row, define, finite, flat_rows
 from crmfast.sets._cholesky import orthonormalise
+from crmfast.sets._constructors import safe_norms
 from crmfast.sets._custom import flat_python_kernel
 
 if TYPE_CHECKING:
@@ -140,6 +141,47 @@ def transposed(fits: bool, name: str) -> str:
     return f"; the transpose of {name} would fit" if fits else ""
 
 
+def _each_times(stack: Array, matrix: Array) -> Array:
+    """``row @ matrix`` for each row, with its bits: a product of matrices would sum in another order."""
+    return np.asarray((stack[:, None] @ matrix)[:, 0])
+
+
+def _times_each(matrix: Array, stack: Array) -> Array:
+    return np.asarray((matrix @ stack[..., None])[..., 0])
+
+
+def _are_met(rows: Array, levels: Array, points: Array) -> Array:
+    """For stacks of levels and points, where `linear.unmet` finds nothing."""
+    allowed = linear.tolerances(levels, _times_each(abs(rows), abs(points)))
+    return ~by_row(~(abs(_times_each(rows, points) - levels) <= allowed))
+
+
+def _through(kernel: Kernel, rows: Array, points: Array, fits: Array | bool = True, is_far: bool = False) -> RowData:
+    """`_kernel_of` for a stack of points. If the set is given by directions, the point may be far along it."""
+    products = _times_each(rows, points)
+    rest, along = points - _each_times(products, rows), kernel.kind == Kind.SUBSPACE
+    far = safe_norms(products if along else rest) if is_far else 0.0
+    return RowData({2: rest if along else products}, safe_norms(points) + 2 * kernel.condition * far, fits)
+
+
+def _equations_data(shape: Set, kernel: Kernel, matrix: Array, rhs: Array) -> RowData | None:
+    """`_equations_kernel` for a stack of right sides, as far as the factors of the matrix serve."""
+    if (basis := kept(shape, ("basis", kernel.layout.is_complex), lambda: orthonormalise(matrix))) is not None:
+        levels = reduce(lambda levels, inverse: _times_each(inverse, levels), basis.passes, rhs)
+        points = _each_times(levels, basis.rows)
+        fits = ~by_row(~(abs(levels) < 2.0**900)) & _are_met(matrix, rhs, points)
+        if basis.complement is None:
+            return RowData({2: levels}, safe_norms(levels), fits)
+        return _through(kernel, basis.complement, points, fits)
+    rows, levels = linear.unit_rows(matrix, rhs)
+    key = "singular values", kernel.layout.is_complex
+    factors, blur = kept(shape, key, lambda: _by_singular_values(matrix, rows))
+    if blur is None:
+        return None
+    points = _each_times(_each_times(levels, factors.left) / factors.values, factors.basis)
+    return _through(kernel, factors.fewer_rows, points, _are_met(rows, levels, points))
+
+
 def _doubtful(stack: Array, rhs: Array) -> Array:
     """For stacks of equations, the rows that are not clearly solvable: neither independent, nor plainly repeated."""
     (m, n), rhs = stack.shape[1:], np.broadcast_to(rhs.reshape(len(rhs), -1), (len(rhs), stack.shape[1]))
@@ -203,6 +245,13 @@ class Subspace(_Factorised):
         products = rows @ point
         far = safe_norm(products if along else point - products @ rows)
         return _kernel_of(layout, rows, along, point, condition, far)
+
+    def _row_data(self, kernel: Kernel, marked: Collection[str], basis: Array, point: Array) -> RowData | None:
+        if "basis" in marked or kernel.witness is not None:
+            return None
+        layout = kernel.layout
+        rows = kept(self, ("span", layout.is_complex), lambda: _span(self._flat_data(layout)[0]))[0]
+        return _through(kernel, rows, flat_rows(layout, point), is_far=True)
 
     def _flat_data(self, layout: Layout) -> tuple[Array, Vector]:
         rows = self.basis.reshape(len(self.basis), -1)
@@ -276,6 +325,12 @@ class Affine(_Factorised):
             return found.kernel(layout) if isinstance(found, Equations) else _form_kernel(layout, found)
 
         return interruptibly(matrix.nnz, job)
+
+    def _row_data(self, kernel: Kernel, marked: Collection[str], matrix: Any, rhs: Array) -> RowData | None:
+        if "matrix" in marked or matrices.is_sparse(matrix):
+            return None
+        sides = flat_rows(Layout(self.matrix.shape[:1], kernel.layout.is_complex), rhs)
+        return _equations_data(self, kernel, self._flat_data(kernel.layout)[0], sides)
 
     def _flat_data(self, layout: Layout) -> tuple[matrices.Matrix, Vector]:
         rhs = Layout(self.matrix.shape[:1], layout.is_complex).fit("rhs", self.rhs)

@@ -4,15 +4,18 @@ Such a set only holds its arguments. The plain set of a row is the authority on 
 is valid. Tests of whole arrays, the *screens*, pick out the rows that may be invalid, and only those are constructed.
 """
 
+import math
 import operator
-from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from collections.abc import Callable, Collection, Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from crmfast._runtime.objects import Set, public
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Plan, Set, public
 from crmfast._runtime.replacing import hand_down
 from crmfast._util import checks
+from crmfast._util.layout import Layout
 from crmfast._util.types import Array
 
 if TYPE_CHECKING:
@@ -97,6 +100,35 @@ def squares(stack: Array, axes: int = 1) -> Array:
     return np.asarray(np.einsum("...i,...i", flat, flat))
 
 
+def flat_rows(layout: Layout, stack: Array) -> Array:
+    """`Layout.fit` for each row of a stack that is known to fit."""
+    if stack.shape[1:] != layout.shape:
+        stack = np.broadcast_to(aligned(stack, np.empty((0, *layout.shape)))[0], (len(stack), *layout.shape))
+    return np.ascontiguousarray(stack, layout.dtype).reshape(len(stack), -1).view(np.float64)
+
+
+def column(stack: Array) -> Array:
+    """A stack of numbers as a kernel's argument."""
+    return np.asarray(stack, np.float64).reshape(-1, 1)
+
+
+def padded_rows(stack: Array) -> Array:
+    """A stack of matrices as a kernel's argument."""
+    count, height, width = stack.shape
+    padded = np.zeros((count, height, -(-width // 8) * 8))
+    padded[..., :width] = stack
+    return padded.reshape(count, -1)
+
+
+class RowData(NamedTuple):
+    """What some rows' own kernels would hold, to the bit. Each array has a row for each of them, or one for all."""
+
+    arguments: dict[int, Array]  # by position: all that the kernel reads as each lane's own, and any others that vary
+    size: Array | None = None  # the kernel's, if it varies
+    fits: Array | bool = True  # whether all else is the same as in the kernel at hand
+    one_point: bool = False  # an argument varies that lanes must share
+
+
 class Batchable:
     """A base of the sets that take `Batched` arguments, or hold sets that do.
 
@@ -116,6 +148,18 @@ class Batchable:
     def _flat_rows(*_: Any, **stacks: Any) -> Array | bool:
         """Mark the rows whose sets are affine, although those of this class need not be."""
         return False
+
+    def _row_data(self, *kernel_and_marked: Any, **stacks: Any) -> RowData | None:
+        """The data of the rows in these stacks, for a kernel of this set, which is the plain one of some row.
+
+        It also gets the names of the arguments that are marked. With None, each row is run on a set of its own.
+        """
+        return None
+
+    def _kernels_in(self: Any, plan: Plan) -> list[Kernel]:
+        """The kernels that stand for this plain set in a plan. If there is none, its data have gone into another's."""
+        kernel: Kernel = self._kernel(plan.layout)
+        return [kernel] if kernel in plan.kernels else []
 
     def __getitem__(self: Any, index: Any) -> Any:
         """The plain set of one problem. A slice, a mask or an array of numbers gives the set of those problems."""
@@ -168,21 +212,32 @@ def _stack(value: Any) -> Any:
     return np.asarray(value)[None] if isinstance(value, (np.ndarray, float)) else value
 
 
-def stacks_of(arguments: dict[str, Any], count: int) -> Iterator[tuple[slice, dict[str, Any]]]:
-    """A few rows at a time, and the stack of each argument for them."""
-    sizes = (value.array.size // max(count, 1) if isinstance(value, Batched) else getattr(value, "size", 1)
-             for value in arguments.values())  # fmt: skip
-    height = max(SCREENED // max(1, *sizes), 1)
-    plain = {name: _stack(value) for name, value in arguments.items() if not isinstance(value, Batched)}
-    for first in range(0, count, height):
-        rows = slice(first, min(first + height, count))
-        yield rows, {name: plain[name] if name in plain else value.array[rows] for name, value in arguments.items()}
+def stacks_of(arguments: dict[str, Any], rows: slice) -> dict[str, Any]:
+    return {name: v.array[rows] if isinstance(v, Batched) else _stack(v) for name, v in arguments.items()}
+
+
+def _width(arguments: dict[str, Any]) -> int:
+    """The numbers in one row of the `Batched` ones."""
+    return sum(math.prod(value.array.shape[1:]) for value in arguments.values() if isinstance(value, Batched))
+
+
+def width_of(sets: Iterable[Any], seen: set[int] | None = None) -> int:
+    """The numbers that one problem has of its own."""
+    seen, width = set() if seen is None else seen, 0
+    for entry in sets:
+        if isinstance(entry, Set) and entry._problems is not None and id(entry) not in seen:
+            seen.add(id(entry))
+            arguments = entry._arguments
+            width += _width(arguments) + width_of(arguments.get("sets", arguments.values()), seen)
+    return width
 
 
 def _screen(cls: Any, arguments: dict[str, Any], count: int) -> bool:
     """Raise the error of the first invalid row. Return whether all rows are flat."""
-    is_flat = count > 0
-    for rows, stacks in stacks_of(arguments, count):
+    lengths = (max(value.shape, default=1) for value in arguments.values() if hasattr(value, "shape"))
+    is_flat, height = count > 0, max(SCREENED // max([_width(arguments), 1, *lengths]), 1)
+    for first in range(0, count, height):
+        stacks = stacks_of(arguments, rows := slice(first, min(first + height, count)))
         with np.errstate(all="ignore"):
             suspect = np.zeros(rows.stop - rows.start, bool) | cls._suspects(**stacks)
             for name, test in cls._batchable.items():

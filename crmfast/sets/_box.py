@@ -5,10 +5,11 @@ from typing import ClassVar
 import numpy as np
 
 from crmfast._kinds import Kind
+from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import public
 from crmfast._util.sums import deliver
 from crmfast._util.types import Array, Projection, Vector
-from crmfast.sets._batched import Batchable, aligned, by_row
+from crmfast.sets._batched import Batchable, RowData, aligned, by_row, flat_rows
 from crmfast.sets._constructors import Bounded
 
 
@@ -37,3 +38,6 @@ class Box(Bounded, Batchable):
     _kernel_kind, _twin = Kind.BOX, project_box
     _batchable: ClassVar = {"lower": None, "upper": None}
     _suspects, _flat_rows = staticmethod(crossed_bounds), staticmethod(flat_bounds)
+
+    def _row_data(self, kernel: Kernel, _: object, lower: Array, upper: Array) -> RowData:
+        return RowData({0: flat_rows(kernel.layout, lower), 1: flat_rows(kernel.layout, upper)})

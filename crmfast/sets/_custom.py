@@ -48,6 +48,10 @@ def project_native(x: Vector, address: int, data: int, owner: object) -> Project
     return deliver(x, p * np.nan if code else p)
 
 
+def project_vectorised(x: Vector, project: Callable[[Array], Array]) -> Projection:
+    return deliver(x, np.array(project(x[None].copy())[0]) if np.isfinite(x).all() else x * np.nan)
+
+
 def flat_python_kernel(layout: Layout, project: Callable[[Vector], Vector], **options: Any) -> Kernel:
     return Kernel(Kind.PYTHON, project_python, layout, project, calls_python=True, **options)
 
@@ -60,6 +64,25 @@ def read_projection(layout: Layout, nearest: Any) -> Array:
     if point.shape != layout.shape:
         raise ValueError(f"project returned shape {point.shape} for a point of shape {layout.shape}; they must match")
     return point.astype(layout.dtype, order="C")
+
+
+def on_flat_rows(layout: Layout, project: Callable[[Array], Any], rows: Array) -> Array:
+    """Call a vectorised function for flat points, one in each row."""
+    shape = (len(rows), *layout.shape)
+    points = checks.numbers("the result of project", project(layout.points(rows)))
+    if points.dtype.kind == "c" and not layout.is_complex:
+        raise TypeError("project returned complex numbers for real points; start from complex ones")
+    if points.shape != shape:
+        raise ValueError(
+            f"project returned shape {points.shape} for a stack of points of shape {shape}; with vectorized=True they "
+            "must match, and the first axis counts the points"
+        )
+    return layout.flat(points).reshape(rows.shape)
+
+
+def vectorised_kernel(layout: Layout, project: Callable[[Array], Any], **options: Any) -> Kernel:
+    function, cost = partial(on_flat_rows, layout, project), UNKNOWN_COST + 100.0 * layout.n
+    return Kernel(Kind.VECTORISED, project_vectorised, layout, function, cost=cost, calls_python=True, **options)
 
 
 def python_kernel(layout: Layout, project: Callable[[Array], Any], **options: Any) -> Kernel:
@@ -76,12 +99,17 @@ class Custom(Set, Batchable):
     ``project`` is a function of a point, or an object with a method ``project(x)`` or ``prox(x, tau)``. It gets an
     array of its own, and its exceptions reach the caller.
 
+    With ``vectorized=True`` it takes a stack of finite points along a new first axis, and returns their projections.
+    A batch then calls it once for many rows, and any other call gives it a stack of one.
+
     A Numba cfunc, ctypes function, capsule or ``scipy.LowLevelCallable`` with the signature
     ``int (const double *x, double *projection, Py_ssize_t n, void *data)`` runs without the GIL, in a batch on several
     threads at once. It returns 0, or a positive number for a numerical failure, or a negative one for an error.
     """
 
-    def __init__(self, project: Any, *, convex: bool = False, affine: bool = False) -> None:
+    vectorized = False
+
+    def __init__(self, project: Any, *, convex: bool = False, affine: bool = False, vectorized: bool = False) -> None:
         refuse_lookalike("project", project)
         self._native = native("project", project, [PROJECTION])
         if self._native is None and not is_projection(project):
@@ -91,8 +119,10 @@ class Custom(Set, Batchable):
         if isinstance(project, Set):
             self._derived_data["depth"] = depth(project) + isinstance(project, Custom)
         convex, affine = checks.flag("convex", convex), checks.flag("affine", affine)
+        if (vectorized := checks.flag("vectorized", vectorized)) and self._native is not None:
+            raise ValueError("vectorized is True, but project is compiled, and so takes one point at a time")
         self.is_convex, self.is_affine, self._source = convex or affine, affine, project
-        self._define(project=project, convex=convex, affine=affine)
+        self._define(project=project, convex=convex, affine=affine, vectorized=vectorized)
 
     def _make_kernel(self, layout: Layout) -> Kernel:
         source = self._source
@@ -100,11 +130,12 @@ class Custom(Set, Batchable):
             addresses = self._native.address, self._native.data
             options: dict[str, Any] = {"cost": UNKNOWN_COST, "work": layout.n, "exact": True}
             return Kernel(Kind.NATIVE, project_native, layout, *addresses, [source], **options)
+        make = vectorised_kernel if self.vectorized else python_kernel
         if hasattr(source, "project"):
-            return python_kernel(layout, source.project, exact=True)
+            return make(layout, source.project, exact=True)
         if hasattr(source, "prox"):  # before a call: pyproximal's operators are callable, but as indicator functions
-            return python_kernel(layout, lambda x: source.prox(x, 1), exact=True)
-        return python_kernel(layout, source, exact=True)
+            return make(layout, lambda x: source.prox(x, 1), exact=True)
+        return make(layout, source, exact=True)
 
 
 def is_projection(thing: object) -> bool:

@@ -10,6 +10,7 @@ by far less than rounding, which also breaks the ties.
 """
 
 import math
+from collections.abc import Collection
 from functools import partial
 from typing import ClassVar, TypeVar
 
@@ -24,7 +25,18 @@ from crmfast._util.layout import Layout, Misfit
 from crmfast._util.measures import raised, squares_beyond, upper_sum
 from crmfast._util.sums import EPSILON, allowance, in_turn, inverse_power, norm, norms, total
 from crmfast._util.types import Array, ArrayLike, Projection, Real, Vector
-from crmfast.sets._batched import Batchable, Batched, by_row, define, finite, positive
+from crmfast.sets._batched import (
+    Batchable,
+    Batched,
+    RowData,
+    by_row,
+    column,
+    define,
+    finite,
+    flat_rows,
+    padded_rows,
+    positive,
+)
 
 _Self = TypeVar("_Self", bound="_Quadric")
 
@@ -56,14 +68,14 @@ def _root(y: Vector, offset: Vector, ratio: Vector, low: Real, t: Real) -> Real:
 
 def project_ellipsoid(
     is_solid: bool, x: Vector, center: Vector, semi_axes: Vector, offset: Vector, ratio: Vector, stretch: Vector,
-    shortest: int, longest: float, rotated: int, axes: Vector, transposed: Vector,
+    shortest: float, longest: float, rotated: int, axes: Vector, transposed: Vector,
 ) -> Projection:  # fmt: skip
-    y = in_turn((x - center)[:, None] * transposed) if rotated else x - center
+    y, axis = in_turn((x - center)[:, None] * transposed) if rotated else x - center, int(shortest)
     scale = inverse_power(total(abs(y)) + longest)
-    y, least, offset = scale * y, scale * semi_axes[shortest], scale * offset[: x.size]
+    y, least, offset = scale * y, scale * semi_axes[axis], scale * offset[: x.size]
     nudged, nudge = y.copy(), 2.0**-300 * least
-    if abs(y[shortest]) < nudge:
-        nudged[shortest] = -nudge if y[shortest] < 0 else nudge
+    if abs(y[axis]) < nudge:
+        nudged[axis] = -nudge if y[axis] < 0 else nudge
     low = np.fmax.reduce((abs(nudged) - offset) * stretch, initial=least if is_solid else 0.0)
     t = _root(nudged, offset, ratio, low, max(low, least))
     g = (y if t > 2.0**-200 * least else nudged) / (offset + t * ratio)
@@ -96,6 +108,16 @@ def _orthonormal(axes: Array) -> Array:
             break
         axes = axes - defect @ axes / 2
         defect = axes @ axes.conj().T - np.eye(len(axes))
+    return axes
+
+
+def _all_orthonormal(axes: Array) -> Array:
+    """`_orthonormal` for a stack of real matrices that have passed it."""
+    for _ in range(3):
+        defects = axes @ axes.transpose(0, 2, 1) - np.eye(axes.shape[1])
+        if not (is_skew := by_row(np.abs(defects) > 2 * EPSILON)).any():
+            break
+        axes = np.where(is_skew[:, None, None], axes - defects @ axes / 2, axes)
     return axes
 
 
@@ -168,7 +190,7 @@ class _Quadric(Set, Batchable):
         offset = np.ones(n + -n % 8)  # ones in the padding, where the kernel divides by it too
         offset[:n] = (semi_axes - least) * (1 + least / semi_axes)
         twin = partial(project_ellipsoid, self._kernel_kind == Kind.ELLIPSOID)
-        own_frame = (center, semi_axes, offset, least / semi_axes, semi_axes / least, shortest, longest)
+        own_frame = (center, semi_axes, offset, least / semi_axes, semi_axes / least, float(shortest), longest)
         if (given := self.axes) is None:
             cost = 150.0 * n + 1000
             return Kernel(
@@ -184,6 +206,23 @@ class _Quadric(Set, Batchable):
             self._kernel_kind, twin, layout, *own_frame, 1, axes, axes.T,
             work=2 * offset.size, cost=(6.0 * n + 150) * n + 1000, condition=blur, size=(2 + blur) * longest,
         )  # fmt: skip
+
+    def _row_data(
+        self, kernel: Kernel, marked: Collection[str], center: Array, semi_axes: Array, axes: Array | None
+    ) -> RowData | None:
+        layout = kernel.layout
+        lengths = flat_rows(Layout(layout.shape), semi_axes).repeat(1 + layout.is_complex, axis=1)
+        least, longest = lengths.min(axis=1, keepdims=True), lengths.max(axis=1)
+        offset, shortest = (lengths - least) * (1 + least / lengths), column(lengths.argmin(axis=1))
+        own_frame = flat_rows(layout, center), lengths, offset, least / lengths, lengths / least, shortest
+        data = RowData(dict(enumerate([*own_frame, column(longest)])), (2 + kernel.condition) * longest)
+        if axes is None or "axes" not in marked:
+            return data
+        if layout.is_complex:
+            return None
+        axes = _all_orthonormal(axes)
+        turns = {8: padded_rows(axes), 9: padded_rows(axes.transpose(0, 2, 1))}
+        return data._replace(arguments={**data.arguments, **turns}, one_point=True)
 
     def _measure(self, layout: Layout, points: Array) -> Array:
         """Follow the normal to the surface. In the ellipsoid's own frame g = y / a, and the normal is g / a."""

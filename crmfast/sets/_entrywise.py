@@ -11,7 +11,7 @@ from crmfast._util import checks
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.sums import deliver, inverse_power
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
-from crmfast.sets._batched import Batchable, Batched, by_row, define, flags, nonnegative
+from crmfast.sets._batched import Batchable, Batched, RowData, by_row, define, flags, flat_rows, nonnegative
 
 
 def _scaled(x: Vector) -> tuple[Vector, Vector]:
@@ -97,6 +97,15 @@ class Fixed(Set, Batchable):
         misfits = values.ndim > 1 and np.count_nonzero(mask.reshape(len(mask), -1), axis=1) != values.shape[1]
         return np.logical_or(by_row(~np.isfinite(values)), misfits)
 
+    def _row_data(self, kernel: Kernel, _: object, mask: Array, values: Array) -> RowData:
+        layout, count = kernel.layout, max(len(mask), len(values))
+        fixed = mask.reshape(len(mask), -1)
+        if values.shape[1:] not in ((), layout.shape):
+            listed = np.broadcast_to(values, (count, values.shape[1]))
+            values = np.zeros((count, *layout.shape), values.dtype)
+            values.reshape(count, -1)[np.broadcast_to(fixed, (count, layout.size))] = listed.ravel()
+        return RowData({0: fixed.repeat(1 + layout.is_complex, axis=1).astype(float), 1: flat_rows(layout, values)})
+
     def _make_kernel(self, layout: Layout) -> Kernel:
         if self.mask.shape != layout.shape:
             raise Misfit(f"its mask has shape {self.mask.shape}")
@@ -127,6 +136,9 @@ class Magnitudes(Set, Batchable):
     @staticmethod
     def _flat_rows(moduli: Array) -> Array:
         return ~by_row(moduli != 0)
+
+    def _row_data(self, kernel: Kernel, _: object, moduli: Array) -> RowData:
+        return RowData({0: flat_rows(Layout(kernel.layout.shape), moduli)})
 
     def _make_kernel(self, layout: Layout) -> Kernel:
         moduli = Layout(layout.shape).fit("array of moduli", self.moduli)

@@ -5,12 +5,13 @@ from typing import ClassVar
 import numpy as np
 
 from crmfast._kinds import Kind
+from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import public
 from crmfast._util.layout import Layout
 from crmfast._util.sums import dot
 from crmfast._util.types import Array, Projection, Vector
-from crmfast.sets._batched import Batchable, finite, squares
-from crmfast.sets._constructors import Plane
+from crmfast.sets._batched import Batchable, RowData, column, finite, flat_rows, squares
+from crmfast.sets._constructors import Plane, UnitRows
 
 
 def project_hyperplane(x: Vector, normal: Vector, offset: float) -> Projection:
@@ -42,6 +43,12 @@ class _Planar(Batchable):
     @staticmethod
     def _suspects(normal: Array, offset: Array) -> Array:
         return np.logical_or(squares(normal) < 1e-200, abs(offset) > 1e200)
+
+    def _row_data(self, kernel: Kernel, _: object, normal: Array, offset: Array) -> RowData:
+        count, n = max(len(normal), len(offset)), kernel.layout.n
+        normals = np.broadcast_to(flat_rows(kernel.layout, normal), (count, n))
+        units, offsets, _ = UnitRows(normals, offset, offset).arrays()
+        return RowData({0: units.reshape(count, -1)[:, :n], 1: column(offsets)})
 
 
 @public

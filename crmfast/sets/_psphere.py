@@ -31,9 +31,9 @@ from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util import checks
 from crmfast._util.layout import Layout
-from crmfast._util.sums import EPSILON, norm
+from crmfast._util.sums import EPSILON, norm, total
 from crmfast._util.types import Array, ArrayLike, Projection, Real, Vector
-from crmfast.sets._batched import Batched, define
+from crmfast.sets._batched import Batched, RowData, column, define, flat_rows
 from crmfast.sets._round import Radial, Sphere, measure_round
 
 FAR = 1e6  # stands for infinite s
@@ -277,3 +277,14 @@ class PSphere(Set, Radial):
             Kind.PSPHERE, project_psphere, layout, center, self.radius, self.p, 1 + layout.is_complex,
             work=4 * layout.size, cost=3e4 * layout.size, condition=2.0, size=_size(center, self.radius, self.p),
         )  # fmt: skip
+
+    def _row_data(self, kernel: Kernel, _: object, center: Array, radius: Array, **others: Array) -> RowData:
+        is_round = ((p := others["p"]) == 2) | (radius == 0) | (kernel.layout.size == 1)
+        if kernel.kind == Kind.SPHERE:
+            return super()._row_data(kernel, _, center, radius)._replace(fits=is_round)
+        center = flat_rows(kernel.layout, center)
+        root, lengths = math.sqrt(kernel.layout.n), np.sqrt(total(center * center))
+        far = np.maximum(radius, np.minimum(root * radius, lengths))
+        sizes = np.where(p == 1, 4 * radius * max(1.0, root / 128), 4 * np.where(p <= 2, radius, far))
+        is_moderate = (lengths < 2.0**399) & ((lengths > 2.0**-399) | ~center.any(axis=1))  # as `norm` takes them
+        return RowData({0: center, 1: column(radius), 2: column(p)}, sizes, ~is_round & is_moderate)

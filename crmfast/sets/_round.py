@@ -5,12 +5,13 @@ from typing import ClassVar
 import numpy as np
 
 from crmfast._kinds import Kind
+from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._util.layout import Layout
 from crmfast._util.sums import inverse_power, moderate, norm
 from crmfast._util.types import Array, Projection, Real, Vector
-from crmfast.sets._batched import Batchable, finite, nonnegative
-from crmfast.sets._constructors import Round
+from crmfast.sets._batched import Batchable, RowData, column, finite, flat_rows, nonnegative
+from crmfast.sets._constructors import Round, round_sizes
 
 
 def radial_scale(apart: Real, radius: float) -> Real:
@@ -50,6 +51,10 @@ class Radial(Batchable):
     @staticmethod
     def _flat_rows(radius: Array, **_: Array) -> Array:
         return np.equal(radius, 0)
+
+    def _row_data(self, kernel: Kernel, _: object, center: Array, radius: Array, **others: Array) -> RowData:
+        center = flat_rows(kernel.layout, center)
+        return RowData({0: center, 1: column(radius)}, round_sizes(center, radius))
 
 
 @public

@@ -15,7 +15,8 @@ from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.measures import raised, upper_sum
 from crmfast._util.sums import CHUNK, EPSILON, deliver, in_turn, norms, scale_for, total
 from crmfast._util.types import Array, ArrayLike, Projection, Vector
-from crmfast.sets._batched import Batchable, Batched, define, nonnegative
+from crmfast.sets._batched import Batchable, Batched, RowData, column, define, flat_rows, nonnegative
+from crmfast.sets._constructors import safe_norms
 from crmfast.sets._entrywise import modulus
 from crmfast.sets._round import Radial
 
@@ -117,6 +118,9 @@ class Simplex(Set, Batchable):
     def _flat_rows(total: Array) -> Array:
         return np.equal(total, 0)
 
+    def _row_data(self, kernel: Kernel, _: object, total: Array) -> RowData:
+        return RowData({0: column(total)}, total)
+
     def _make_kernel(self, layout: Layout) -> Kernel:
         layout.require_real()
         options = _shrinking(layout, nearest_in_simplex)
@@ -151,6 +155,10 @@ class L1Ball(Set, Radial):
             Kind.L1_BALL, project_l1_ball, layout, center, self.radius, layout.is_complex,
             size=min(self.radius, safe_norm(center)), **_shrinking(layout, nearest_in_l1_ball),
         )  # fmt: skip
+
+    def _row_data(self, kernel: Kernel, _: object, center: Array, radius: Array, **others: Array) -> RowData:
+        center = flat_rows(kernel.layout, center)
+        return RowData({0: center, 1: column(radius)}, np.minimum(radius, safe_norms(center)))
 
     def _support(self, layout: Layout, y: Vector) -> float:
         largest = (modulus(y) if layout.is_complex else abs(y)).max()

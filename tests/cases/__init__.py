@@ -7,6 +7,8 @@ from importlib import import_module
 
 import numpy as np
 
+import crmfast as cf
+
 
 @dataclass
 class Case:
@@ -27,6 +29,10 @@ class Case:
     def set(self):
         return self.make(1.0)
 
+    def family(self, count):
+        """The sets of so many scales."""
+        return [self.make(scale) for scale in np.linspace(0.5, 2, count)]
+
     def draw(self, count, seed=0):
         rng = np.random.default_rng(seed)
         sizes = rng.choice([0.3, 1, 4], count).reshape((count,) + (1,) * len(self.shape))
@@ -37,6 +43,21 @@ class Case:
     def points(self):
         special = np.array(self.special, complex if self.is_complex else float).reshape(-1, *self.shape)
         return np.concatenate([special, self.draw(self.count)])
+
+
+def stacked(sets, names=None):
+    """These sets as one, with the named arguments `Batched`: by default, all dense data that differ."""
+    first, changes = sets[0], {}
+    for name in first._batchable if hasattr(first, "_batchable") else ():
+        values = [getattr(entry, name) for entry in sets]
+        values = [np.broadcast_arrays(*value) if isinstance(value, tuple) else value for value in values]  # a domain
+        is_dense = values[0] is not None and not hasattr(values[0], "nnz")
+        if is_dense and (name in names if names else any(not np.array_equal(value, values[0]) for value in values)):
+            changes[name] = cf.Batched(values)
+    if "sets" in first._arguments:
+        columns = zip(*(entry.sets for entry in sets), strict=True)
+        changes["sets"] = [stacked(column) or column[0] for column in columns]
+    return first.replace(**changes) if changes else None
 
 
 def all_cases():
