@@ -255,6 +255,13 @@ cdef inline double radius_of(const Projector *sphere) noexcept nogil:
     return sphere.arg[1].value
 
 
+cdef inline const double *radii_of(const Projector *sphere) noexcept nogil:
+    """Where its one radius lies, or each lane's own."""
+    if has_own(sphere):
+        return sphere.arg[1].array
+    return &sphere.arg[1].value
+
+
 cdef inline const double *normal_of(const Projector *plane) noexcept nogil:
     return plane.arg[0].array
 

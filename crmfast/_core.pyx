@@ -23,13 +23,14 @@ from crmfast._simd.vector cimport (
     squares_from, sums, take_roots, unless, update, vec, where
 )
 from crmfast._steps cimport (
-    auto_by_rows, auto_sweeps, dr_by_rows, dykstra, fused, fused_ellipse, least_squares, lt, paca, sequential, witness
+    auto_by_rows, auto_sweeps, dr_by_rows, dykstra, fused, fused_ellipse, fused_spheres, least_squares, lt, paca,
+    sequential, witness
 )
 from crmfast._steps.evaluate cimport (
     add_blocks, count_projections, evaluate_all, evaluate_in_turn, find_norm_bound, find_step, free_p, go_to_q,
     normal_part_cancels, onto_b, relate, test_separation, widen_gap
 )
-from crmfast._steps.lanes cimport open_lanes, refill, retire
+from crmfast._steps.lanes cimport open_lanes, refill, release_stragglers, retire
 from crmfast._steps.run cimport abs_error_of
 from crmfast._steps.stall cimport evaluate_again, test_stall
 
@@ -659,7 +660,12 @@ cdef int run_lanes(Run *run, Batch *batch, Py_ssize_t steps) except -1 nogil:
             else:
                 refill(run, batch, every & ~live, n)
             live = bits_of(run.live)
-        if not live or (batch.is_followed and batch.next == batch.end):
+        if batch.next == batch.end:
+            if batch.is_followed:
+                return 1
+            if W > 1 and run.problem.feed_count and not run.problem.vectorised:
+                live = release_stragglers(run, batch, live)
+        if not live:
             return 1
         run.space.idle = ~live
         run.step.evaluate(run)
@@ -689,8 +695,10 @@ cdef void set_up(const Problem *problem, Step *step) noexcept nogil:
     fused.install(problem, step)
     if W > 1:
         fused_ellipse.install(problem, step)
-    if problem.feed_count:
+    if problem.feed_count:  # those shortcuts read one set of data
         step.shortcut = NULL
+    if W > 1:
+        fused_spheres.install(problem, step)
 
 
 cdef inline void kernel(Kind kind, Project function) noexcept:

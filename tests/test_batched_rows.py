@@ -118,8 +118,36 @@ def test_newton_probes_and_least_squares(monkeypatch, alone):
 
 
 def test_least_squares_forgets_the_last_step_of_the_row_before():
-    sets, starts = spheres(3, 100)
-    assert_rows_agree(sets, 5 * starts, method="least_squares", max_iter=1)
+    lines = [cf.Hyperplane([0, 1], 0), cf.Hyperplane([0.01, 1], 1)]
+    assert_rows_agree(lines, RNG.normal(size=(80, 2)), method="least_squares", max_iter=2)
+
+
+@pytest.mark.parametrize(("count", "n"), [(3, 3), (3, 2), (5, 3), (8, 2)])
+@pytest.mark.parametrize("limits", [{}, {"atol": 0, "rtol": 1e-9}, {"max_iter": 5}, {"max_projections": 24}], ids=str)
+def test_the_shortcut_for_spheres_has_the_bits_of_the_general_loop(count, n, limits):
+    rng = np.random.default_rng(count)
+    scales = 10.0 ** rng.choice([0, 0, 0, 0, 3, -3, 70, -70], (50, 1))
+    places, centers = scales * rng.normal(size=(50, n)), 3 * scales * rng.normal(size=(count, 50, n))
+    centers[0], starts = 0, places + scales * rng.normal(size=(50, n)) * rng.choice([0, 0.1, 1, 9], (50, 1))
+    starts[:2] = centers[0, 0], centers[1, 1]
+    radii = np.linalg.norm(centers - places, axis=2)
+    sets = [cf.Sphere(0 if k == 0 else Batched(centers[k]), Batched(radii[k])) for k in range(count)]
+    assert_rows_agree(sets, starts, **{"max_iter": 40, **limits})
+    assert_rows_agree([entry[5] for entry in sets], places[5] + starts[:20] / scales[:20], **{"max_iter": 40, **limits})
+
+
+def test_that_shortcut_does_most_of_the_work():
+    sets, starts = spheres(3, 640)
+    with evaluations("auto", lanes=True) as calls:
+        steps = cf.solve_batch(sets, starts, max_iter=20).iterations.sum()
+    assert len(calls) < steps / 32 / 4
+
+
+def test_the_last_long_runs_leave_the_lanes(alone):
+    heights = np.where(np.arange(ROWS) == 9, 1.0, 0.1)
+    sets = [cf.Ball([0, 0], 1), cf.Hyperplane([0, 1], Batched(heights))]
+    assert assert_rows_agree(sets, normal(2) + 3, method="map", max_iter=500).iterations[9] == 500
+    assert len(alone) == 1
 
 
 def test_blockwise_crm_reads_each_lanes_normal():

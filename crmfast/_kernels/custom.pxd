@@ -99,7 +99,8 @@ cdef inline void exchange_rows(const Projector *shape, Request *request, double 
                         else:
                             row[i] = request.x[i * W + k]
                     row += shape.n
-            request.shape = NULL if answers else shape
+            if answers:
+                request.shape = NULL
         request = request.before
 
 

@@ -586,7 +586,7 @@ cdef class Runs:
                 feed.source = <double *>source.data
                 feed.step = 0 if source.shape[0] == 1 else source.strides[0] // <Py_ssize_t>sizeof(double)
         self.sources, self.rows.is_followed = sources, is_followed
-        self.rows.next, self.rows.fed, self.rows.end, self.rows.tried = first, first, end, end
+        self.rows.next, self.rows.fed, self.rows.end, self.rows.tried = first, first, end, first
 
     cdef int run_briefly(self, Py_ssize_t steps) except -1 nogil:
         if self.company.size == 1:

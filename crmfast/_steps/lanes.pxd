@@ -3,9 +3,13 @@
 from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 
-from crmfast._core cimport DOUBTFUL, RUNNING, Batch, Feed, Problem, Progress, Run, set_up
+from crmfast._core cimport ALONE, DOUBTFUL, RUNNING, Batch, Feed, Problem, Progress, Run, set_up
 from crmfast._simd.vector cimport COLUMNS, W, fill, is_set, lowest_bit, mask, padded, spread, unless, update
 from crmfast._steps.run cimport begin, is_doubtful, kept_doubles, lay_out, scratch_doubles, write_point
+
+cdef enum:
+    FEW = 4  # single runs that cost less than a step on lanes
+    LONG = 128  # steps, after which a run is likely to take many more
 
 
 cdef inline Py_ssize_t open_lanes(const Problem *problem, double *memory) noexcept nogil:
@@ -93,3 +97,15 @@ cdef inline void retire(Run *run, Batch *batch, unsigned ended, Py_ssize_t n) no
     while ended:
         unload(run, lowest_bit(ended), batch, n)
         ended &= ended - 1
+
+
+cdef inline unsigned release_stragglers(Run *run, Batch *batch, unsigned live) noexcept nogil:
+    """Leave the last few rows of a batch to single runs, once they are long. Return the lanes that stay live."""
+    cdef unsigned others = live
+    for _ in range(FEW):
+        others &= others - 1
+    for k in range(0 if others else W):
+        if live >> k & 1 and run.progress.iterations[k] >= LONG:
+            batch.status[run.row[k]], run.live[k] = ALONE, 0.0
+            live &= ~(1u << k)
+    return live

@@ -8,7 +8,7 @@ from crmfast._core cimport Problem, Run, Step, project
 from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
     COLUMNS, Space, W, add, any_of, block_size, clear, copy, copy_where, each, fill, first, get, is_set, lane, larger,
-    last, mask, norm, pick, put, set_flag, spread, unless, update, vec, where
+    last, mask, norm, pick, put, set_flag, splat, spread, unless, update, vec, where
 )
 from crmfast._steps.evaluate cimport count_projections, free_p, sum_squares
 from crmfast._steps.newton cimport (
@@ -109,8 +109,9 @@ cdef inline bint find_settled(const Run *run, double *settled) noexcept nogil:
     return any_of(settled)
 
 
-cdef inline int times_hessian(Run *run, Search *search) except -1 nogil:
+cdef inline int times_hessian(Search *search) except -1 nogil:
     """With keep_first the pull also leads back to the first set, which makes the Hessian symmetric."""
+    cdef Run *run = search.run
     cdef const Space *s = &run.space
     cdef vec *image = block(run, IMAGE)
     cdef vec *y = block(run, POINT)
@@ -146,6 +147,9 @@ cdef inline int move(Run *run) except -1 nogil:
         set_flag(goes, c, unless(is_set(state.is_worse, c)))
         set_flag(new, c, unless(get(state.misfit, c) > 0.0))
         update(state.misfit, c, is_set(goes, c), misfit_of(run, c))
+    if any_of(new):  # in a batch, it is the last step of the row before
+        for j in range(first(s), last(s)):
+            step[j] = where(new, j, splat(0.0), step[j])
     copy_where(s, goes, run.p, origin)
     copy(s, run.u, block(run, PULL))
     newton_step(run, &search, goes, step)

@@ -20,9 +20,10 @@ cdef extern from *:
 cdef enum:  # the first extra blocks
     DIRECTION, IMAGE, POINT, SEARCH_BLOCKS
 
-cdef struct Search:
+ctypedef struct Search:
     # IMAGE = the Hessian times DIRECTION. It may use POINT and v, and counts its projections where it is `going`.
-    int (*times)(Run *run, Search *search) except -1 nogil
+    int (*times)(Search *search) except -1 nogil
+    Run *run
     const vec *x
     bint steps_aside  # whether `times` takes any difference
     bint differences, kinks  # whether any difference is a short one, and whether one is of a set with kinks
@@ -121,14 +122,14 @@ cdef inline int newton_step(Run *run, Search *search, const double *wanted, vec 
             set_flag(going, c, is_set(going, c) & is_set(run.live, c))
     for j in range(first(s), last(s)):
         d[j], step[j] = r[j], where(wanted, j, splat(0.0), step[j])
-    search.spent = 0.0
+    search.run, search.spent = run, 0.0
     for i in range(min(2 * search.rank + 2, 256)):
         if not any_of(going):
             break
         sums(s, bearing, &bearings, 2, found)
         for c in range(COLUMNS if search.steps_aside else 0):
             put(search.h, c, get(stride, c) / root(get(found, c)))
-        search.times(run, search)
+        search.times(search)
         dot(s, d, image, scale, curve)
         for c in range(COLUMNS):
             dd, sd, moving = get(found, c), get(&found[W], c), is_set(going, c)
@@ -158,7 +159,8 @@ cdef inline int newton_step(Run *run, Search *search, const double *wanted, vec 
 
 # Gauss-Newton. The displacement to each set lies in the extra blocks after the search's.
 
-cdef inline int times_normals(Run *run, Search *search) except -1 nogil:
+cdef inline int times_normals(Search *search) except -1 nogil:
+    cdef Run *run = search.run
     cdef const Space *s = &run.space
     cdef vec *image = block(run, IMAGE)
     cdef const vec *u

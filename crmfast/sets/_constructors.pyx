@@ -141,27 +141,22 @@ cdef class Round(Pair):
         cdef double *center = <double *>kernel.c.arg[0].pointer
         write(layout, "center", self.first, False, center)
         kernel.c.arg[1].value = radius = <double>self.second
-        kernel.c.size = round_size(center, layout.n, radius)
+        kernel.c.size = min(radius, length_of(center, layout.n))  # a projection has the rest of the radius in its norm
         return kernel
 
 
-cdef inline double round_size(const double *center, Py_ssize_t n, double radius) except? -1:
-    """The size of a sphere's kernel. A projection has the rest of the radius in its norm."""
-    cdef double square = pairwise_square(center, n)
-    if 1e-200 < square < 1e200:
-        return min(radius, sqrt(square))
-    return min(radius, norm_of(center, n)) if largest_of(center, n) < radius else radius
+cdef inline double length_of(const double *x, Py_ssize_t n) except? -1:
+    cdef double square = pairwise_square(x, n)
+    return sqrt(square) if 1e-200 < square < 1e200 else norm_of(x, n)
 
 
-def round_sizes(centers, radii):
-    """round_sizes(centers, radii)\n--\n\nThat size for stacks of flat centers and of radii."""
-    cdef cnp.ndarray points = np.ascontiguousarray(centers, np.float64)
-    cdef cnp.ndarray sizes = np.array(np.broadcast_to(radii, max(len(centers), len(radii))), np.float64)
-    cdef double *out = <double *>sizes.data
-    cdef Py_ssize_t n = centers.shape[1], step = n if len(centers) > 1 else 0
-    for i in range(sizes.shape[0]):
-        out[i] = round_size(<double *>points.data + i * step, n, out[i])
-    return sizes
+def center_lengths(centers):
+    """center_lengths(centers)\n--\n\nThe norm of each row, as a sphere's kernel takes it for its size."""
+    cdef cnp.ndarray points = np.ascontiguousarray(centers, np.float64), found = np.empty(len(centers))
+    cdef Py_ssize_t n = centers.shape[1]
+    for i in range(found.shape[0]):
+        (<double *>found.data)[i] = length_of(<double *>points.data + i * n, n)
+    return found
 
 
 def safe_norms(rows):

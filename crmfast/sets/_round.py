@@ -11,7 +11,7 @@ from crmfast._util.layout import Layout
 from crmfast._util.sums import inverse_power, moderate, norm
 from crmfast._util.types import Array, Projection, Real, Vector
 from crmfast.sets._batched import Batchable, RowData, column, finite, flat_rows, nonnegative
-from crmfast.sets._constructors import Round, round_sizes
+from crmfast.sets._constructors import Round, center_lengths
 
 
 def radial_scale(apart: Real, radius: float) -> Real:
@@ -54,7 +54,7 @@ class Radial(Batchable):
 
     def _row_data(self, kernel: Kernel, _: object, center: Array, radius: Array, **others: Array) -> RowData:
         center = flat_rows(kernel.layout, center)
-        return RowData({0: center, 1: column(radius)}, round_sizes(center, radius))
+        return RowData({0: center, 1: column(radius)}, np.minimum(radius, center_lengths(center)))
 
 
 @public
