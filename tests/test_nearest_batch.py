@@ -62,6 +62,7 @@ CURVED = {
     "balls": lambda: [cf.Ball(B(SMALL), B(LEVELS[:, 0])), cf.Box(0, B(LEVELS[:, :N] / 2))],
     "one cut": lambda: [cf.L1Ball(0, B(LEVELS[:, 0])), cf.Halfspace(B(MATRICES[:, 0]), 0.1), BALL],
     "many cuts": lambda: [BALL, *(cf.Halfspace(B(MATRICES[:, k]), B(SMALL[:, k])) for k in range(3))],
+    "rows apart": lambda: [cf.Hyperplane(A[0], B(SMALL[:, 0])), BALL, cf.Polyhedron(A, upper=0.3), BOX],
     "right sides": lambda: [cf.Polyhedron(A, upper=B(LEVELS / 3)), cf.Ball(0, B(LEVELS[:, 0]))],
     "matrices": lambda: [BALL, cf.Polyhedron(B(MATRICES), upper=0.3)],
     "equations": lambda: [cf.Affine(A[:2], B(SMALL[:, :2])), BALL],
@@ -102,7 +103,8 @@ def test_each_row_has_the_bits_of_a_single_call(table, name, monkeypatch):
     sets, points = table[name](), points_for(name)
     with monkeypatch.context() as patch:
         patch.setattr(linear_batch, "TURN", 1e4)
-        if table is LINEAR:  # no row is left to Python
+        patch.setattr(nearest_batch, "PIECE", 50)
+        if table is not OTHERS:  # no row is left to Python
             patch.delattr(nearest_batch, "_alone")
         batch = cf.nearest_batch(sets, points)
     assert batch.converged.all()
@@ -143,6 +145,19 @@ def test_rows_whose_sets_do_not_meet_end_with_their_own_proofs(other):
     assert_rows_are_single_calls(batch, sets, POINTS[:4])
 
 
+@pytest.mark.parametrize("others", [[], [cf.Ball(0, 9)]])
+def test_an_empty_part_of_a_product_fails_only_its_own_row(others):
+    slab = cf.Polyhedron([[1, 1], [-1, -1]], upper=B([[2, 0], [-1, -1], [0, 2]]))
+    assert cf.nearest_batch([cf.Product([slab, BOX], [2, 2]), *others], POINTS[:3]).converged.tolist() == [1, 0, 1]
+
+
+@pytest.mark.parametrize("others", [[], [cf.Halfspace([1, 0], 5)]])
+def test_an_empty_polyhedron_beside_a_ball_has_its_proof(others):
+    sets = [cf.Ball(0, 9), cf.Polyhedron([[1, 1], [-1, -1]], upper=B([[2, 0], [-1, -1], [0, 2]])), *others]
+    assert (batch := cf.nearest_batch(sets, POINTS[:3, :2])).infeasible.tolist() == [False, True, False]
+    assert_rows_are_single_calls(batch, sets, POINTS[:3, :2])
+
+
 class Recording(ThreadPoolExecutor):
     sizes = ()
 
@@ -167,7 +182,6 @@ def many(count, m=6):
     return [cf.Polyhedron(B(rng.normal(size=(count, m, N))), upper=1), BOX], rng.normal(0, 2, (count, N))
 
 
-@pytest.mark.xfail(reason="the job still holds all rows")
 def test_a_worker_receives_only_its_own_rows():
     sets, points = many(800)
     with Recording(2) as pool:
@@ -206,11 +220,14 @@ def test_a_pickled_slice_holds_only_its_own_problems():
     assert 50 * len(pickle.dumps(batch[:5])) < len(pickle.dumps(batch))
 
 
-def test_normals_are_not_made_up_for_points_that_have_changed():
-    batch = cf.nearest_batch([BALL], points := POINTS.copy())
+def test_normals_are_not_made_up_for_points_that_have_changed(monkeypatch):
+    small = cf.nearest_batch([BALL], points := POINTS.copy())
+    monkeypatch.setattr(nearest_batch, "PIECE", 10)
+    large = cf.nearest_batch([BALL], points)
     points *= -1
+    assert_allclose(small[0].normals[0], POINTS[0] - small.x[0])
     with pytest.raises(ValueError, match="points has been written to"):
-        _ = batch[0].normals
+        _ = large[0].normals
 
 
 @pytest.mark.parametrize("limit", [{"max_iter": 2}, {"max_projections": 5}])

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from crmfast._polyhedra.gains import gain_of, gains_of_equations
+from crmfast._polyhedra.merge import ROWS, groups_of
+from crmfast._polyhedra.polyhedron import Polyhedron
 from crmfast._polyhedra.stacks import parts_of
 from crmfast._polyhedra.system import Part, System
 from crmfast._runtime.objects import Set
@@ -18,6 +20,7 @@ from crmfast._util import matrices
 from crmfast._util.layout import Layout
 from crmfast._util.types import Array
 from crmfast.sets._affine import Affine
+from crmfast.sets._batched import Batched, rows_of
 from crmfast.sets._constructors import UnitRows
 
 TURN = 2e7  # operations for which the data are gathered at a time
@@ -71,11 +74,26 @@ class LinearRows:
         rest = (np.broadcast_to(array, (count, width)) for array, width in ((low, n), (high, n), (gain, 1)))
         return None if stack is None else np.ascontiguousarray(stack).reshape(count, -1), (lower, upper, *rest)
 
+    def as_polyhedron(self, rows: slice) -> Polyhedron:
+        """Some problems of sets that are only rows, as one set. Its unit rows are those of their `System`."""
+        stack, (lower, upper, *_) = self.data(rows)
+        matrix = self.system.stacked.matrix if stack is None else Batched(stack.reshape(*lower.shape, -1))
+        return Polyhedron(matrix, Batched(lower), Batched(upper))
+
+
+def shared_rows(members: Sequence[Set], first: Sequence[Set], layout: Layout) -> tuple[list[int], LinearRows] | None:
+    """The sets that share one projection in a sweep, if they are rows that differ from one problem to the next."""
+    group = max(groups_of(first), key=len)
+    own, plain = [members[i] for i in group], [first[i] for i in group]
+    if len(group) == 1 or layout.is_complex or rows_of(own) is None or not all(isinstance(e, ROWS) for e in plain):
+        return None
+    return (group, problems) if (problems := LinearRows(own, plain, layout, 0)).is_compiled() else None
+
 
 class LinearWorker:
     """One thread's share, with the methods of a `Worker`. A row that it cannot settle keeps the code that it had."""
 
-    calls_python = multiplies = False
+    multiplies = False
 
     def __init__(self, problems: LinearRows, limits: Sequence[float], points: Array, batch: BatchResult) -> None:
         self.problems, self.limits, self.points, self.batch = problems, limits, points, batch

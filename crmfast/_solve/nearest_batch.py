@@ -10,6 +10,7 @@ import contextlib
 import math
 import pickle
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,13 +18,13 @@ import numpy as np
 from crmfast._runtime import isa
 from crmfast._runtime.objects import Set, kernels_of
 from crmfast._runtime.result import CODES, Result
-from crmfast._solve.batch import Collector, check_rows, read_starts
-from crmfast._solve.batch_job import THREAD_WORK, Job, Piece, Report, hand_over, layout_of
+from crmfast._solve.batch import PIECE, Collector, check_rows, read_starts
+from crmfast._solve.batch_job import THREAD_WORK, Job, Piece, Report, hand_over, layout_of, share
 from crmfast._solve.batch_result import BatchResult, Proofs, blank_batch, blank_proofs
-from crmfast._solve.batch_threads import BatchThreads
 from crmfast._solve.direct import is_direct, is_for_newton, nearest_by
-from crmfast._solve.linear_batch import LinearRows, LinearWorker
+from crmfast._solve.linear_batch import LinearRows, LinearWorker, shared_rows
 from crmfast._solve.plan import plan
+from crmfast._solve.referee import shares_proofs
 from crmfast._solve.single import solve
 from crmfast._solve.sweeps import DYKSTRA, _convex, require_exact
 from crmfast._util import checks
@@ -54,10 +55,13 @@ def _alone(sets: Sequence[Set], point: Array, limits: Sequence[Any]) -> Result:
     try:
         return nearest_by(solve, sets, point, options)
     except ValueError as error:
-        found = vars(error).get("result")
-        if not isinstance(found, Result) or not np.array_equal(found.x, point):  # it comes from a caller's projection
+        if not isinstance(found := vars(error).get("result"), Result):
             raise
-        return found
+        if np.array_equal(found.x, point) and len(found.normals or sets) == len(sets):
+            return found
+        if not shares_proofs(sets):  # it may come from a caller's projection
+            raise
+        return Result(point, math.inf, "nonfinite", 0, 0, point)  # the polyhedron is a part of a `Product`
 
 
 def explain_row(sets: Sequence[Set], i: int, point: Array, limits: Sequence[Any], x: Array, steps: int) -> Any:
@@ -117,15 +121,23 @@ class NearestJob(Job):
         return batch
 
     def _run_compiled(self, limits: Any, batch: BatchResult, points: Array, look_up: Callable[[], None]) -> None:
-        rows, layout, members = len(points), layout_of(points), members_of(first := _of_row(self.sets, 0))
-        if is_direct(members):
-            if not (problems := LinearRows(members_of(self.sets), members, layout, limits[2])).is_compiled():
-                return
-            threads = self.threads or max(min(isa.cores(), int(rows * problems.cost / THREAD_WORK)), 1)
-            workers: Any = [LinearWorker(problems, limits, points, batch) for _ in range(min(threads, rows, 256))]
-            BatchThreads(rows, len(workers)).run(workers, look_up)
-        elif not is_for_newton(first, layout.shape):
-            self._run_loop(plan(first, layout, DYKSTRA, "points", rows), limits, batch, points, look_up)
+        rows, layout, sets = len(points), layout_of(points), _of_row(self.sets, 0)
+        members, first = members_of(self.sets), members_of(sets)
+        if is_direct(first):
+            if (problems := LinearRows(members, first, layout, limits[2])).is_compiled():
+                threads = self.threads or max(min(isa.cores(), int(rows * problems.cost / THREAD_WORK)), 1)
+                make = partial(LinearWorker, problems, limits, points, batch)
+                share(make(), make, rows, threads, look_up)
+        elif self.problems is not None and (found := shared_rows(members, first, layout)) is not None:
+            group, problems = found  # the loop takes a row's data for a kernel from one set, so they become one
+            height = max(PIECE // (problems.system.entries + 1), 1)
+            for some in (slice(head, min(head + height, rows)) for head in range(0, rows, height)):
+                merged = _of_row([entry for i, entry in enumerate(members) if i not in group], some)
+                merged.insert(group[0], problems.as_polyhedron(some))
+                job, part = NearestJob(merged, DYKSTRA, limits, self.threads), batch[some]
+                job._run_loop(plan(_of_row(merged, 0), layout, DYKSTRA), limits, part, points[some], look_up)
+        elif not is_for_newton(sets, layout.shape):
+            self._run_loop(plan(sets, layout, DYKSTRA), limits, batch, points, look_up)
 
 
 def _put_row(batch: BatchResult, i: int, result: Result) -> None:
@@ -153,8 +165,8 @@ def nearest_batch(
     """Run `nearest` from each row of ``points``, and return a `BatchResult` with the same bits.
 
     The options are those of `solve_batch`. A row whose sets are empty or do not meet ends alone, with its proof.
-    ``batch[i]`` works out its normals and multipliers when they are read, from the sets and the points that the batch
-    refers to. ``points`` may be an earlier batch of this function, whose rows that ended at "max_iter" then go on.
+    ``batch[i]`` works out its normals and multipliers when they are read, by solving its row again.
+    ``points`` may be an earlier batch of this function, whose rows that ended at "max_iter" then go on.
     """
     listed, earlier = list(read_parts(sets)), None
     if isinstance(points, BatchResult):
@@ -172,6 +184,7 @@ def nearest_batch(
     if rows_of(listed) != 0:
         require_exact(kernels_of(_of_row(listed, 0), layout_of(starts), "points", len(starts)))
     job = NearestJob(listed, DYKSTRA, (*limits, checks.budget(max_projections)[0]), threads)
+    starts = starts.copy() if starts.size <= PIECE else starts  # a caller may use a small array again
     collector = Collector(DYKSTRA, starts, earlier)
     collector.batch._state = {"starts": starts, "limits": limits, "sets": tuple(listed), "rows": range(len(starts))}
     has_bar = checks.flag("progress", progress)
