@@ -121,6 +121,12 @@ def by_polytopes(count: int) -> Job:
     return lambda: cf.nearest_batch(sets, points, threads=1)
 
 
+def by_batched_rows(count: int) -> Job:
+    radii, starts = np.linspace(1, 2, count), np.random.default_rng(0).uniform(-2, 2, (count, 2))
+    line = cf.Hyperplane([0, 1], 0.5)
+    return lambda: cf.solve_batch([cf.Sphere(0, cf.Batched(radii)), line], starts, method="crm", threads=1)
+
+
 def by_sets(count: int) -> Job:
     sets = [cf.Sphere(center, 1) for center in np.random.default_rng(0).standard_normal((count, 200))]
     return lambda: cf.solve(sets, np.zeros(200), max_iter=20)
@@ -145,6 +151,7 @@ SIZES = [
     ("n", by_length, 10**6),
     ("starts", by_starts, 10**6),
     ("polytopes of `nearest_batch`", by_polytopes, 10**4),
+    ("rows of `Batched` sets", by_batched_rows, 10**5),
     ("sets", by_sets, 10**4),
     ("problems of `compare`", by_problems, 200),
     ("starts of `compare`", by_compared_starts, 1000),

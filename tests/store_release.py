@@ -24,6 +24,7 @@ def sets_and_points():
         "Ball": (ball, x),
         "Box": (box, x),
         "Custom": (cf.Custom(stored.onto_orthant, convex=True), x),
+        "Custom-vectorized": (cf.Custom(stored.onto_orthant, vectorized=True), x),
         "Diagonal": (cf.Diagonal(2), grid.ravel()),
         "Ellipsoid": (cf.Ellipsoid(center, [1, 2, 0.5], turned), x),
         "EllipsoidSurface": (cf.EllipsoidSurface(center, [4, 2, 3]), x),
@@ -100,6 +101,7 @@ def results():
     disc = [cf.Sublevel(stored.disc_level, stored.disc_gradient), cf.Halfspace([1, 1], -1.4)]
     apart, cut = [*rows, cf.Ball([9, 9, 9], 1)], [*rows, cf.Ball(0, 2)]
     orthant = [cf.Custom(stored.onto_orthant), pair[1]]
+    own = [cf.Sphere(cf.Batched(starts / 10), cf.Batched([1, 2, 3])), pair[1]]
     return {
         "result-converged": (pair, cf.solve(pair, start)),
         "result-history": (pair, cf.solve(pair, start, method="crm", max_iter=2, history=True)),
@@ -125,6 +127,7 @@ def results():
         "result-time-limit": (pair, cf.solve(pair, start, method="crm", time_limit=0)),
         "result-batch-budget": (many, cf.solve_batch(many, starts, method="dr", max_projections=10)),
         "result-batch-partial": (orthant, interrupted(orthant, starts)),
+        "result-batch-rows": (own, cf.solve_batch(own, starts, method="dr", max_iter=3)),
         "result-batch": (many, cf.solve_batch(many, starts, max_iter=3)),
     }
 

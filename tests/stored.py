@@ -57,6 +57,8 @@ def plain(value):
     if isinstance(value, (cf.Set, cf.Method)):
         own = {"label": value.label} if isinstance(value, Labelled) else {}
         return {"class": type(value).__name__, "arguments": plain(value._arguments), **own}
+    if isinstance(value, cf.Batched):
+        return {"batched": plain(value.array)}
     if isinstance(value, dict):
         return {name: plain(entry) for name, entry in value.items()}
     if isinstance(value, (list, tuple)):
@@ -86,7 +88,9 @@ def observe(thing, point=None):
         history = result.history
         held["history"] = plain([history.iterates, history.residuals, history.projections])
     go_on = cf.nearest if "x0" in rows[0]._state else cf.solve
-    return {"held": held, "computed": [fields(go_on(sets, run, max_iter=MORE_STEPS)) for run in rows]}
+    own = [[entry if entry._problems is None else entry[i] for entry in sets] for i in range(len(rows))]
+    runs = (go_on(row_sets, run, max_iter=MORE_STEPS) for row_sets, run in zip(own, rows, strict=True))
+    return {"held": held, "computed": [fields(run) for run in runs]}
 
 
 def may_improve(thing):

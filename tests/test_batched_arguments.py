@@ -76,8 +76,8 @@ def test_a_row_is_invalid_exactly_when_its_plain_constructor_raises(case):
 
 @pytest.mark.parametrize("case", VALID, ids=lambda case: case[0].__name__)
 def test_valid_rows_are_not_constructed_one_by_one(case, monkeypatch):
-    made, construct = [], _batched._row_or_error
-    monkeypatch.setattr(_batched, "_row_or_error", lambda *given: made.append(given[2]) or construct(*given))
+    made, construct = [], _batched.row_or_error
+    monkeypatch.setattr(_batched, "row_or_error", lambda *given: made.append(given[2]) or construct(*given))
     case[0](*map(Batched, case[1:]))
     assert made == [0]
 
@@ -205,3 +205,29 @@ def test_it_is_convex_or_affine_if_all_its_rows_are():
     assert cf.Sphere(0, Batched([0, 0])).is_convex and not cf.Sphere(0, Batched([0, 1])).is_convex
     assert cf.Sphere(0, Batched([0, 1]))[0].is_affine
     assert cf.Box(Batched([1, 2]), Batched([1, 2])).is_affine and not cf.Box(Batched([1, 2]), 2).is_affine
+
+
+def test_ellipsoids_from_quadratic_forms():
+    forms, centers = TURNS * sizes(1, 3) @ TURNS.transpose(0, 2, 1), normal(3)
+    for matrix in (forms, np.eye(3) * sizes(1, 3)):
+        batched = cf.Ellipsoid.from_quadratic(Batched(matrix), Batched(centers))
+        assert repr(batched[5]) == repr(cf.Ellipsoid.from_quadratic(matrix[5], centers[5]))
+    assert repr(cf.Ellipsoid.from_quadratic(forms[5], Batched(centers))[5]) == repr(
+        cf.Ellipsoid.from_quadratic(forms[5], centers[5])
+    )
+    for value, cause in ((-9, "not positive definite"), (np.nan, "NaN")):
+        forms[7, 0, 0] = value
+        with pytest.raises(ValueError, match=f"in row 7 .* {cause}"):
+            cf.Ellipsoid.from_quadratic(Batched(forms))
+
+
+def test_plots_name_the_batch_functions():
+    pytest.importorskip("matplotlib").use("Agg")
+    sets = [cf.Ball(0, Batched([1, 2])), cf.Box(0, 1)]
+    for draw in (
+        lambda: cf.plot.trajectory(np.eye(2), sets[:1]),
+        lambda: cf.plot.convergence(sets, [1, 2]),
+        lambda: cf.plot.basins(sets, np.eye(2)),
+    ):
+        with pytest.raises(TypeError, match="solve_batch or nearest_batch"):
+            draw()

@@ -159,6 +159,13 @@ def test_bad_arguments_are_refused():
         HELD.new_set(1, None, None, 4)
 
 
+def test_batched_sets_are_refused():
+    with pytest.raises(TypeError, match="solve_batch or nearest_batch"), solver_for(
+        [cf.Ball(0, cf.Batched([1, 2])), cf.Box(0, 1)], np.ones(2)
+    ):
+        pass
+
+
 def test_an_exception_reaches_the_caller_and_leaves_the_solver_usable():
     def fragile(x):
         if x[0] > 100:

@@ -142,6 +142,9 @@ def test_dask_cluster_loses_nothing_with_a_worker(tmp_path):
         with pytest.raises(OverflowError, match="far out"):
             cf.solve_batch([fail_far_out, SETS[1]], STARTS, executor=client)
 
+        own = [cf.Sphere(0, cf.Batched(np.linspace(1, 2, len(STARTS)))), SETS[1]]
+        assert_same_batch(cf.solve_batch(own, STARTS, executor=client), cf.solve_batch(own, STARTS))
+
         studied = {"given": SETS, "made": lambda: SETS}
         assert cf.compare(studied, STARTS[:3], executor=client)["steps"] == cf.compare(studied, STARTS[:3])["steps"]
 

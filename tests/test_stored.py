@@ -64,9 +64,10 @@ def test_the_stored_runs_are_unfinished(path):
 def test_a_stored_batch_goes_on_as_its_rows_do(path):
     sets, batch = pickle.loads(path.read_bytes())
     is_partial = "partial" in path.stem
-    for before, row in zip(batch, cf.solve_batch(sets, batch, max_iter=7), strict=True):
+    for i, (before, row) in enumerate(zip(batch, cf.solve_batch(sets, batch, max_iter=7), strict=True)):
+        own = [entry if entry._problems is None else entry[i] for entry in sets]
         goes_on = before.projections == 0 if is_partial else before.status == "max_iter"
-        assert_same_result(row, cf.solve(sets, before, max_iter=7) if goes_on else before)
+        assert_same_result(row, cf.solve(own, before, max_iter=7) if goes_on else before)
 
 
 def test_a_changed_value_is_noticed(tmp_path):

@@ -10,7 +10,7 @@ from crmfast._polyhedra.projection import last_resort, projection_kernel
 from crmfast._polyhedra.rows import Rows
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Method, Plan, Set, public
-from crmfast._util import matrices, measures
+from crmfast._util import linear, matrices, measures
 from crmfast._util.layout import Layout, Misfit
 from crmfast._util.types import Array, Vector
 from crmfast.methods import LeastSquares
@@ -37,19 +37,16 @@ def _settle_or_raise(x: Vector, is_empty: bool, rows: Rows, layout: Layout, *arg
     x[:] = found.point
 
 
-def _sparse_bounds(kernel: Kernel, matrix: matrices.Matrix, bounds: list[Array], unit: Rows) -> RowData:
-    """As `UnitRows` divides them, unless a quotient is near an end of the range."""
-    (sizes, exponents), is_filled = matrices.row_sizes(matrix), np.diff(matrix.indptr) > 0
-    lower, upper = (
-        np.where(is_filled, np.ldexp(bound / sizes, -exponents), end)
-        for bound, end in zip(bounds, (-np.inf, np.inf), strict=True)
-    )
+def _unit_bounds(matrix: Any, bounds: list[Array]) -> tuple[Array, Array, Array]:
+    """Stacks of bounds as `UnitRows` divides them, and the rows where no quotient is too extreme for the same bits."""
+    if matrices.is_sparse(matrix):
+        (sizes, exponents), is_filled = matrices.row_sizes(matrix), np.diff(matrix.indptr) > 0
+        quotients = np.ldexp(bounds / sizes, -exponents)
+    else:
+        quotients, is_filled = linear.unit_rows(matrix, np.array(bounds))[1], matrix.any(axis=1)
+    lower, upper = (np.where(is_filled, quotients[k], end).copy("C") for k, end in enumerate((-np.inf, np.inf)))
     moduli = np.abs(np.hstack([*bounds, lower, upper]))
-    fits = ~by_row(((moduli > 0) & (moduli < 1e-250)) | ((moduli > 1e250) & (moduli < np.inf)))
-    if kernel.kind != Kind.SLAB:
-        return RowData({1: lower, 2: upper}, fits=fits)
-    fits &= (lower == upper)[:, 0] == kernel.affine
-    return RowData({0: unit.row(kernel.args[4])[None], 1: lower, 2: upper}, fits=fits)
+    return lower, upper, ~by_row(((moduli > 0) & (moduli < 1e-250)) | ((moduli > 1e250) & (moduli < np.inf)))
 
 
 @public
@@ -92,16 +89,18 @@ class Polyhedron(Inequalities, Batchable):
         count = max(len(lower), len(upper), len(matrix) if "matrix" in marked else 1)
         rows = slice(i := kernel.args[4], i + 1) if kernel.kind == Kind.SLAB else slice(None)
         bounds = [np.broadcast_to(bound.reshape(len(bound), -1), (count, m))[:, rows] for bound in (lower, upper)]
-        if matrices.is_sparse(matrix):
-            return _sparse_bounds(kernel, matrix[rows], bounds, self._rows)
-        stack = np.broadcast_to(matrix, (count, m, n))[:, rows]
-        unit = UnitRows(stack.reshape(-1, n), *(bound.ravel() for bound in bounds))
-        values, lower, upper = (array.reshape(count, -1) for array in unit.arrays())
+        fits: Any = True
+        if "matrix" in marked:
+            unit = UnitRows(matrix[:, rows].reshape(-1, n), *(bound.ravel() for bound in bounds))
+            values, lower, upper = (array.reshape(count, -1) for array in unit.arrays())
+        else:
+            lower, upper, fits = _unit_bounds(self.matrix[rows], bounds)
         if kernel.kind == Kind.SLAB:
-            return RowData({0: values[:, :n], 1: lower, 2: upper}, fits=(lower == upper)[:, 0] == kernel.affine)
+            normals = values[:, :n] if "matrix" in marked else self._rows.row(rows.start)[None]
+            return RowData({0: normals, 1: lower, 2: upper}, fits=fits & ((lower == upper)[:, 0] == kernel.affine))
         if "matrix" in marked:
             return RowData({0: values, 1: lower, 2: upper}, one_point=True)
-        return RowData({1: lower, 2: upper})
+        return RowData({1: lower, 2: upper}, fits=fits)
 
     def __setstate__(self, state: tuple[dict[str, Any], dict[str, Any] | None]) -> None:
         """For a subclass. Release 0.1.0 stored its rows too, which are now made again from the arguments."""

@@ -140,7 +140,14 @@ CRM_INLINE int crm_any(const double *flags) {
 
 CRM_INLINE unsigned crm_bits_of(const double *flags) {
     long long found = 0;
+#if CRM_W == 1 || CRM_VW == 1
     for (long long k = 0; k < CRM_W; k++) found |= flags[k] != 0.0 ? 1LL << k : 0;
+#else /* left to itself, GCC takes the flags one by one within a large function */
+    crm_bits bits = {0}, ramp;
+    CRM_UNROLL for (int k = 0; k < CRM_VW; k++) ramp[k] = 1LL << k;
+    CRM_UNROLL for (int c = 0; c < CRM_COLUMNS; c++) bits |= (crm_bits)(crm_get(flags, c) != 0.0) & ramp << c * CRM_VW;
+    CRM_UNROLL for (int k = 0; k < CRM_VW; k++) found |= bits[k];
+#endif
     return (unsigned)found;
 }
 

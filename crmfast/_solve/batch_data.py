@@ -6,6 +6,7 @@ model. What no model serves is left to single runs.
 """
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from crmfast._kinds import Kind, StepKind
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Method, Plan, Set
 from crmfast._runtime.solver import Runs
+from crmfast._solve.batch_job import PATIENCE
 from crmfast._solve.plan import plan
 from crmfast._util.layout import Layout
 from crmfast._util.sums import allowance
@@ -130,10 +132,12 @@ class DataWorker:
         yield
 
     def work(self) -> bool:
-        if not self.is_busy and next(self.stretches, True):
-            return True
-        self.is_busy = not self.runs.work()
-        return False
+        deadline = time.monotonic() + PATIENCE
+        while self.is_busy or not next(self.stretches, True):
+            self.is_busy = not self.runs.work()
+            if time.monotonic() > deadline:
+                return False
+        return True
 
 
 class StackWorker:

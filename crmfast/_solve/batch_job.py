@@ -18,12 +18,14 @@ from crmfast._solve.batch_result import BatchResult, blank_batch
 from crmfast._solve.plan import Posed, plan
 from crmfast._util import checks
 from crmfast._util.layout import Layout
+from crmfast._util.matrices import STRETCH
 from crmfast._util.types import Array
 from crmfast.sets._batched import rows_of, take
 
 Limits = tuple[float, float, int, float]  # atol, rtol, max_iter and max_projections
 Report = Callable[[int], None]  # now and then it gets the number of rows that are done, and it may raise
 THREAD_WORK = 5e5  # the operations in one step from all starts that pay for starting a thread
+PATIENCE = 0.05  # seconds for which a worker goes on before it reports
 MODELS = 16  # forms of a plan that the rows of `Batched` sets may take, before the rest are run one by one
 SAMPLES = 4  # rows that must retrace their steps, before all are trusted to
 
@@ -150,7 +152,7 @@ class Job:
         else:
             share(first, lambda: Worker(chosen, *arguments), rows, threads, look_up)
             return first.leaves_rows_open()
-        return first.leaves_rows_open() or batch._codes.min() <= 0
+        return first.leaves_rows_open() or bool(batch._codes.min() <= 0)
 
     def _run_models(self, layout: Layout, arguments: tuple[Any, Array, Any], threads: int, look_up: Any) -> None:
         """Each pass runs the rows that have the form of the first that is left."""
@@ -168,13 +170,14 @@ class Job:
                 if first.fits_itself:
                     share(first, make, len(codes), threads, look_up)
                 else:
-                    codes[codes == 0], codes[row] = WAITING, ALONE
+                    _recode(codes, 0, WAITING)
+                    codes[row] = ALONE
             finally:
                 for status in open_statuses(first.model.plan):
-                    codes[codes == CODES[status]] = ALONE
+                    _recode(codes, CODES[status], ALONE)
             if codes[row := int(codes.argmin())] != WAITING:
                 return
-            codes[codes == WAITING] = 0
+            _recode(codes, WAITING, 0)
 
     def _solve_own(self, posed: Posed, x0: Array | Result) -> Result:
         """For a row with sets of its own, an empty polyhedron is a result and no error."""
@@ -207,6 +210,12 @@ class Job:
             raise
         batch._state = None
         return batch
+
+
+def _recode(codes: Array, old: int, new: int) -> None:
+    for first in range(0, len(codes), STRETCH):
+        some = codes[first : first + STRETCH]
+        some[some == old] = new
 
 
 def _retraces(plan_of: Callable[[int], Posed], starts: Array, earlier: BatchResult) -> bool:

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from crmfast._runtime import isa
 from crmfast._runtime.objects import Plan, Set
 from crmfast._runtime.result import CODES, SLOW_ROW, Result
 from crmfast._solve import single
-from crmfast._solve.batch_job import THREAD_WORK, share
+from crmfast._solve.batch_job import PATIENCE, THREAD_WORK, share
 from crmfast._solve.batch_result import BatchResult, blank_proofs
 from crmfast._solve.plan import Posed
 from crmfast._solve.referee import Referee, is_rounding, open_statuses, shares_proofs
@@ -21,9 +21,13 @@ from crmfast._util.matrices import STRETCH
 from crmfast._util.types import Array
 
 
+def _is_final(codes: Array) -> Array:
+    return (codes > 0) & (codes < SLOW_ROW)
+
+
 def is_open(plan: Plan, codes: Array) -> Array:
     """For each code that the loop has given, whether the row may yet change."""
-    return (codes <= 0) | (codes >= SLOW_ROW) | np.isin(codes, [CODES[status] for status in open_statuses(plan)])
+    return ~_is_final(codes) | np.isin(codes, [CODES[status] for status in open_statuses(plan)])
 
 
 def _write(batch: BatchResult, i: int, result: Result) -> None:
@@ -71,29 +75,38 @@ class BatchReferee:
 
 
 class SingleRuns:
-    """For rows with sets of their own, which share no proof: it gives each open one the result of ``solve_row(i)``."""
+    """For rows with sets of their own, which share no proof: it gives each open one the result of ``solve_row(i)``.
+
+    The loop has left none of those with a status that a result can have.
+    """
 
     def __init__(self, plan: Plan, batch: BatchResult, solve_row: Callable[[int], Result]) -> None:
         self.plan, self.batch, self.solve_row, self.lock = plan, batch, solve_row, threading.Lock()
-        self.settled = np.zeros(len(batch), bool)
+
+    @property
+    def settled(self) -> Array:
+        return _is_final(self.batch._codes)
 
     def settle(self, threads: int | None, report: Callable[[], None]) -> None:
         """By default, only problems that are worth a thread each get more than one: the rest is Python's work."""
-        rows, kernels = np.flatnonzero(is_open(self.plan, self.batch._codes)), self.plan.kernels
         if threads is None:
+            kernels = self.plan.kernels
             is_large = sum(k.cost for k in kernels) > THREAD_WORK / 10 and not any(k.calls_python for k in kernels)
             threads = isa.cores() if is_large else 1
-        if rows.size:
-            share(_Share(self, rows), lambda: _Share(self, rows), len(rows), threads, report)
+        share(_Share(self), lambda: _Share(self), len(self.batch), threads, report)
 
-    def run(self, i: int) -> None:
-        batch, result = self.batch, self.solve_row(i)
-        _write(batch, i, result)
-        if result.infeasible:
-            with self.lock:
-                batch._proofs = batch._proofs or blank_proofs(len(batch))
-            batch._proofs[0][i], batch._proofs[1][i] = result.clearance, result._evidence
-        batch._codes[i], self.settled[i] = CODES[result._ending], True
+    def run(self, first: int, end: int) -> Iterator[None]:
+        """Settle these rows, and yield after each run."""
+        batch, codes = self.batch, self.batch._codes
+        for head in range(first, end, STRETCH):
+            for i in (head + np.flatnonzero(~_is_final(codes[head : min(head + STRETCH, end)]))).tolist():
+                _write(batch, i, result := self.solve_row(i))
+                if result.infeasible:
+                    with self.lock:
+                        batch._proofs = batch._proofs or blank_proofs(len(batch))
+                    batch._proofs[0][i], batch._proofs[1][i] = result.clearance, result._evidence
+                codes[i] = CODES[result._ending]
+                yield
 
 
 class _Share:
@@ -101,16 +114,12 @@ class _Share:
 
     multiplies = False
 
-    def __init__(self, runs: SingleRuns, rows: Array) -> None:
-        self.runs, self.rows, self.left = runs, rows, iter(rows[:0])
+    def __init__(self, runs: SingleRuns) -> None:
+        self.runs = runs
 
     def take(self, first: int, end: int) -> None:
-        self.left = iter(self.rows[first:end])
+        self.left = self.runs.run(first, end)
 
     def work(self) -> bool:
-        deadline = time.monotonic() + 0.05
-        for i in self.left:
-            self.runs.run(int(i))
-            if time.monotonic() > deadline:
-                return False
-        return True
+        deadline = time.monotonic() + PATIENCE
+        return all(time.monotonic() < deadline for _ in self.left)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _S = TypeVar("_S", bound=Set)
 Test = Callable[[Array], Array]  # marks the entries that are valid
 SCREENED = 2**16  # numbers at a time
+MATRICES = "matrix", "basis", "axes"
 
 
 @public
@@ -198,13 +199,13 @@ def _builder(entry: Set) -> Any:
     return next(cls for cls in type(entry).__mro__ if cls.__module__.partition(".")[0] == "crmfast")
 
 
-def _row_or_error(cls: Any, arguments: dict[str, Any], i: int) -> Set:
+def row_or_error(cls: Any, arguments: dict[str, Any], i: int, make: Any = None) -> Any:
+    """The set of row i, made by the class or by ``make``."""
     try:
-        made: Set = cls(**{name: v.array[i] if isinstance(v, Batched) else v for name, v in arguments.items()})
+        return (make or cls)(**{k: v.array[i] if isinstance(v, Batched) else v for k, v in arguments.items()})
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"in row {i} of the Batched {cls.__name__}, {error}") from None
-    return made
 
 
 def _stack(value: Any) -> Any:
@@ -234,8 +235,13 @@ def width_of(sets: Iterable[Any], seen: set[int] | None = None) -> int:
 
 def _screen(cls: Any, arguments: dict[str, Any], count: int) -> bool:
     """Raise the error of the first invalid row. Return whether all rows are flat."""
-    lengths = (max(value.shape, default=1) for value in arguments.values() if hasattr(value, "shape"))
-    is_flat, height = count > 0, max(SCREENED // max([_width(arguments), 1, *lengths]), 1)
+    room, width = SCREENED, max(_width(arguments), 1)
+    for name, value in arguments.items():
+        if name in MATRICES and hasattr(value, "shape"):  # a shared one may be factored for each stretch of rows
+            room, width = max(room, 16 * value.size), max(width, value.shape[0], math.prod(value.shape[1:]))
+        else:
+            width = max(width, getattr(value, "size", 1))
+    is_flat, height = count > 0, max(room // width, 1)
     for first in range(0, count, height):
         stacks = stacks_of(arguments, rows := slice(first, min(first + height, count)))
         with np.errstate(all="ignore"):
@@ -245,7 +251,7 @@ def _screen(cls: Any, arguments: dict[str, Any], count: int) -> bool:
                     suspect |= by_row(~good)
             is_flat = is_flat and bool(np.all(cls._flat_rows(**stacks)))
         for i in np.flatnonzero(suspect).tolist():
-            _row_or_error(cls, arguments, rows.start + i)
+            row_or_error(cls, arguments, rows.start + i)
     return is_flat
 
 
@@ -265,7 +271,7 @@ def define(entry: Set, verbatim: Collection[str] = (), /, **arguments: Any) -> N
         arguments[name] = _held(_read(name, value, cls._batchable[name] is flags))
     count = checks.common_length({name: len(arguments[name].array) for name in marked})
     assert count is not None
-    first = _row_or_error(cls, arguments, 0)._arguments if count else {}
+    first = row_or_error(cls, arguments, 0)._arguments if count else {}
     for name, value in arguments.items():
         if name in marked:
             if isinstance(own := first.get(name), np.ndarray) and own.size and not value.array.size:

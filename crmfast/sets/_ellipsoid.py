@@ -12,7 +12,7 @@ by far less than rounding, which also breaks the ties.
 import math
 from collections.abc import Collection
 from functools import partial
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -36,6 +36,7 @@ from crmfast.sets._batched import (
     flat_rows,
     padded_rows,
     positive,
+    row_or_error,
 )
 
 _Self = TypeVar("_Self", bound="_Quadric")
@@ -121,6 +122,25 @@ def _all_orthonormal(axes: Array) -> Array:
     return axes
 
 
+def _frames(cls: Any, matrix: Any, center: Array) -> tuple[Any, Any]:
+    """The semi-axes and the axes that `from_quadratic` finds, for a matrix that may be `Batched`."""
+    if not isinstance(matrix, Batched):
+        plain = cls.from_quadratic(matrix, center)
+        return plain.semi_axes, plain.axes
+    stack = checks.numbers("matrix", matrix.array)
+    check = partial(row_or_error, cls, {"matrix": Batched(stack), "center": center}, make=cls.from_quadratic)
+    shape = len(stack), *(check(0).semi_axes.shape if len(stack) else center.shape or stack.shape[-1:])
+    known = np.where(np.isfinite(stack), stack, 0)
+    forms = known + (known.conj().transpose(0, 2, 1) / 2 - known / 2)
+    values = np.linalg.eigvalsh(forms)
+    for i in np.flatnonzero(by_row(known != stack) | ~(values[:, 0] > 1e-12 * values[:, -1])).tolist():
+        check(i)
+    if np.count_nonzero(forms) == values.size:
+        return Batched(1 / np.sqrt(forms.diagonal(0, 1, 2).real).reshape(shape)), None
+    directions, values, _ = np.linalg.svd(np.linalg.cholesky(forms))
+    return Batched(1 / values.reshape(shape)), Batched(directions.transpose(0, 2, 1))
+
+
 class _Quadric(Set, Batchable):
     center: Array
     semi_axes: Array
@@ -160,11 +180,14 @@ class _Quadric(Set, Batchable):
         return np.logical_or(is_thin, by_row(~(abs(defects) <= 0.99 * _SKEWEST)))
 
     @classmethod
-    def from_quadratic(cls: type[_Self], matrix: ArrayLike, center: ArrayLike = 0.0) -> _Self:
+    def from_quadratic(cls: type[_Self], matrix: ArrayLike | Batched, center: ArrayLike | Batched = 0.0) -> _Self:
         """The ellipsoid whose surface is ``(x - center) @ matrix @ (x - center) == 1``.
 
         Only the symmetric (or Hermitian) part of ``matrix`` counts, and it must be positive definite.
         """
+        if checks.any_batched(matrix, center):
+            centers = checks.numbers("center", center.array if isinstance(center, Batched) else [center])
+            return cls(center, *_frames(cls, matrix, np.zeros(centers.shape[1:])))
         matrix, center = checks.array("matrix", matrix), checks.array("center", center)
         _square("matrix", matrix, center.size if center.ndim else None)
         matrix, shape = matrix + (matrix.conj().T / 2 - matrix / 2), center.shape or (len(matrix),)
