@@ -37,7 +37,14 @@ class Box(Bounded, Batchable):
     is_convex = True
     _kernel_kind, _twin = Kind.BOX, project_box
     _batchable: ClassVar = {"lower": None, "upper": None}
-    _suspects, _flat_rows = staticmethod(crossed_bounds), staticmethod(flat_bounds)
+
+    @staticmethod
+    def _suspects(lower: Array, upper: Array) -> Array:
+        return crossed_bounds(lower, upper)
+
+    @staticmethod
+    def _flat_rows(lower: Array, upper: Array) -> Array:
+        return flat_bounds(lower, upper)
 
     def _row_data(self, kernel: Kernel, _: object, lower: Array, upper: Array) -> RowData:
         return RowData({0: flat_rows(kernel.layout, lower), 1: flat_rows(kernel.layout, upper)})
