@@ -25,7 +25,7 @@ from crmfast.sets._batched import Batched, RowData, stacks_of, take
 from crmfast.sets._nesting import members_of
 
 ALONE, WAITING = -1, -2  # the codes of a row that is left to a single run, and to another model
-PREPARED = 2**16  # numbers at a time
+PREPARED = 2**18  # numbers at a time
 
 
 class Unfed(Exception):
