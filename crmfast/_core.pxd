@@ -115,6 +115,7 @@ cdef struct Step:  # a `StepSetup` fills this in; it starts as zeros with blocks
     bint projects_all  # it leaves its projections in `shadows` for two sets too, rather than in p and q
     bint settles  # its `evaluate` sets `slope`
     bint one_point, one_thread  # it does not run on lanes; threads cannot share its point
+    bint calls_python
     double overhead  # operations beyond its projections
     Py_ssize_t refused  # 1 + the index of a set that it cannot work on
     # Each of these may be NULL.
@@ -208,6 +209,8 @@ cdef struct Core:  # all that one build of _core.pyx offers
 # What _core.pyx defines for the kernels and steps that it includes
 
 cdef int project(const Projector *shape, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                 vec *work) except -1 nogil
+cdef int measure(const Projector *shape, const Space *s, const vec *x, vec *p, vec *d, double *length,
                  vec *work) except -1 nogil
 cdef int lead(Run *run, bint flipped, const vec *x, vec *p, vec *reflection) except -1 nogil
 cdef int follow(Run *run, bint flipped, const vec *x, double times, const vec *y, vec *q,

@@ -24,7 +24,7 @@ from crmfast._simd.vector cimport (
 )
 from crmfast._steps cimport (
     auto_by_rows, auto_sweeps, dr_by_rows, dykstra, fused, fused_ellipse, fused_spheres, least_squares, lt, paca,
-    sequential, witness
+    program, sequential, witness
 )
 from crmfast._steps.evaluate cimport (
     add_blocks, count_projections, evaluate_all, evaluate_in_turn, find_norm_bound, find_step, free_p, go_to_q,
@@ -279,6 +279,15 @@ cdef flattened prepare(const Projector *shape, const Space *s, const vec *x, For
         dot_shared(s, x, f.vector, found)
         for k in range(W):
             f.stretch[k] = shape.arg[2].array[0] - found[k]
+
+
+cdef int measure(const Projector *shape, const Space *s, const vec *x, vec *p, vec *d, double *length,
+                 vec *work) except -1 nogil:
+    """`project`, when only the length is wanted."""
+    cdef Formula f
+    cdef Form form
+    prepare(shape, s, x, &f, length, &form)
+    return 0 if form == RADIAL or form == SHIFTED else project(shape, s, x, p, d, length, work)
 
 
 # Reflections. With u = P_A x - x and v = P_B R_A x - R_A x, R_A x = x + 2u and R_B R_A x = x + 2u + 2v.
@@ -770,6 +779,7 @@ cdef void fill_table() noexcept:
     method(StepKind.BLOCK_CRM, sequential.set_up_blockwise, sizeof(sequential.BlockOptions), False)
     method(StepKind.PACA, paca.set_up_paca, sizeof(paca.Options), True)
     method(StepKind.LEAST_SQUARES, least_squares.set_up_least_squares, sizeof(least_squares.Options), True)
+    method(StepKind.PROGRAM, program.set_up_program, sizeof(program.Options), True)
     table.width, table.set_up, table.run_lanes = W, set_up, run_lanes
     if W == 1:
         method(StepKind.DR_BY_ROWS, dr_by_rows.set_up_dr, sizeof(dr_by_rows.Options), True)

@@ -6,4 +6,8 @@ cpdef enum Kind:  # of a kernel. `fill_table` in _core.pyx has a row for each.
 
 cpdef enum StepKind:
     CRM, DR, MAP, SIMULTANEOUS, AUTO, LT, CYCLIC, CENTRALIZED_CRM, BLOCK_CRM, PACA, DYKSTRA, AUTO_BY_ROWS, DR_BY_ROWS
-    LEAST_SQUARES
+    LEAST_SQUARES, PROGRAM
+
+cpdef enum Operation:  # of a program. _steps/program.pxd relies on their order.
+    PROJECT, REFLECT, COMBINE, SCALE, SHRINK, WHERE, COPY, LOAD, DOT, NORM  # on points
+    KEEP, ADD, SUBTRACT, MULTIPLY, DIVIDE, ROOT, MODULUS, MINIMUM, MAXIMUM, LESS, AT_MOST, EQUAL, CHOOSE, CONSTANT

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from itertools import chain, count
 from typing import Any
 
 from crmfast._kinds import StepKind
@@ -214,14 +215,19 @@ def read_method(method: object) -> Method:
         return METHODS[method]
     names = ", ".join(map(repr, METHODS))
     if not isinstance(method, str):
-        raise TypeError(f"method must be a method object such as CRM(), or one of {names}; not {method!r}")
+        hint = "; give a function of your own as Step(function)" * (callable(method) and not isinstance(method, type))
+        raise TypeError(f"method must be a method object such as CRM(), or one of {names}; not {method!r}{hint}")
     raise ValueError(f"method {method!r} is unknown; choose one of {names}")
 
 
 def read_methods(methods: Any) -> dict[Any, Method]:
     if not isinstance(methods, Mapping):
         listed = list(methods) if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]
-        methods = {method if isinstance(method, str) else repr(method): method for method in listed}
+        methods = {}
+        for method in listed:
+            name = method if isinstance(method, str) else repr(method)
+            labels = chain([name], (f"{name} ({i})" for i in count(2)))  # two functions may have one name
+            methods[next(label for label in labels if methods.get(label, method) == method)] = method
     if not methods:
         raise ValueError("methods is empty; give at least one")
     return {label: read_method(method) for label, method in methods.items()}

@@ -15,7 +15,7 @@ LAYOUT = [
     ["_core"],
     ["_runtime"],
     ["sets", "methods"],
-    ["_polyhedra"],
+    ["_polyhedra", "_programs"],
     ["_convex"],
     ["_solve"],
     ["_functions", "_gradients"],

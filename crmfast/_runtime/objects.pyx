@@ -375,6 +375,7 @@ cdef class Plan:
         if self.step.refused:
             raise ValueError(runner._refusal(self.step.refused - 1))
         self.problem.cost += self.step.overhead
+        self.problem.calls_python |= self.step.calls_python
         self.problem.lanes &= not self.step.one_point
         self.problem.thread_splittable &= not self.step.one_thread
         cdef bint decides = runner.kind == StepKind.AUTO or runner.kind == StepKind.AUTO_BY_ROWS
