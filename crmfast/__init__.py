@@ -20,6 +20,7 @@ _HOMES = {
     "_functions.sublevel": ["Sublevel"],
     "_info": ["build_info", "get_include"],
     "_polyhedra.polyhedron": ["Polyhedron"],
+    "_programs.step": ["Step"],
     "_rates": ["Rate", "convergence_rate"],
     "_runtime.history": ["History", "State"],
     "_runtime.objects": ["Method", "Set"],

@@ -8,6 +8,7 @@ from crmfast._functions.roots import find_root
 from crmfast._functions.sublevel import Sublevel
 from crmfast._info import build_info, get_include
 from crmfast._polyhedra.polyhedron import Polyhedron
+from crmfast._programs.step import Step
 from crmfast._rates import Rate, convergence_rate
 from crmfast._runtime.history import History, State
 from crmfast._runtime.objects import Method, Set
@@ -40,7 +41,7 @@ __all__ = [
     "DR", "Diagonal", "Ellipsoid", "EllipsoidSurface", "Fixed", "FourierMagnitudes", "Graph", "Halfspace", "History",
     "Hyperplane", "Intersection", "L1Ball", "LT", "LeastSquares", "MAP", "Magnitudes", "Method", "OneHot", "PACA",
     "PSDCone", "PSphere", "Polyhedron", "Product", "Rank", "Rate", "Result", "SecondOrderCone", "Set", "Simplex",
-    "Simultaneous", "Sparse", "Sphere", "State", "Sublevel", "Subspace", "Union", "build_info", "circumcenter",
+    "Simultaneous", "Sparse", "Sphere", "State", "Step", "Sublevel", "Subspace", "Union", "build_info", "circumcenter",
     "compare", "convergence_rate", "find_root", "get_include", "iterate", "nearest", "nearest_batch", "solve",
     "solve_batch",
 ]  # fmt: skip

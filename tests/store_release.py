@@ -70,6 +70,7 @@ def methods():
         cf.MAP(),
         cf.PACA(0.5, 0.75),
         cf.Simultaneous(),
+        cf.Step(stored.with_momentum, memory=("x0", 0), compiled=True, most=0.3),
     ]
 
 
@@ -100,6 +101,7 @@ def results():
     narrow = [cf.Polyhedron(matrix, levels - 1e-4, levels)]  # enough rows, and slow enough, for the other forms
     disc = [cf.Sublevel(stored.disc_level, stored.disc_gradient), cf.Halfspace([1, 1], -1.4)]
     apart, cut = [*rows, cf.Ball([9, 9, 9], 1)], [*rows, cf.Ball(0, 2)]
+    own = cf.Step(stored.with_momentum, memory=("x0", 0), compiled=True, most=0.3)
     orthant = [cf.Custom(stored.onto_orthant), pair[1]]
     own = [cf.Sphere(cf.Batched(starts / 10), cf.Batched([1, 2, 3])), pair[1]]
     return {
@@ -117,6 +119,7 @@ def results():
         "result-paca": (disc, cf.solve(disc, start[:2], method="paca", max_iter=2)),
         "result-cosine": (pair, cf.solve(pair, start, method=cf.CRM(test="cosine"), max_iter=2)),
         "result-least-squares": (many, cf.solve(many, start, method="least_squares", max_iter=1)),
+        "result-step": (pair, cf.solve(pair, start, method=own, max_iter=2)),
         "result-settled": (apart, cf.solve(apart, start, method="least_squares")),
         "result-nearest": (discs, cf.nearest(discs, start, max_iter=4)),
         "result-infeasible": (apart, cf.solve(apart, start)),

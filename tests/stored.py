@@ -39,6 +39,10 @@ def disc_gradient(x):
     return 2 * x
 
 
+def with_momentum(x, sets, k, before, share, most):
+    return sets[1].project(sets[0].project(x + share * (x - before))), x, np.minimum(share + 0.1, most)
+
+
 class Labelled(cf.Polyhedron):
     """A user's subclass, whose constructor crmfast does not know."""
 

@@ -105,7 +105,8 @@ class Program:
     def packed(self) -> "Program":
         """Lay it out as the struct `Program`, at ``address``. From here on it must not change."""
         memory, code, n = self.memory, np.array(self.code, np.intp), self.layout.n
-        constants, points = np.repeat(self.constants, WIDEST).astype(float), np.zeros((len(self.points), -(-n // 8) * 8))
+        constants = np.repeat(np.array(self.constants, float), WIDEST)
+        points = np.zeros((len(self.points), -(-n // 8) * 8))
         points[:, :n] = np.reshape(self.points, (-1, n))
         counts = len(code), memory.blocks, memory.copies, self.blocks, len(memory.numbers), self.slots, self.reflects
         addresses = [array.ctypes.data for array in (code, constants, points)]
