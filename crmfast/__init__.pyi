@@ -18,6 +18,7 @@ from crmfast._solve.batch_result import BatchResult
 from crmfast._solve.intersection import Intersection
 from crmfast._solve.nearest_batch import nearest_batch
 from crmfast._solve.single import iterate, nearest, solve
+from crmfast._tuples.each import Each
 from crmfast._util.circumcenter import circumcenter
 from crmfast.methods import CRM, DR, LT, MAP, PACA, Auto, BlockCRM, CentralizedCRM, Cyclic, LeastSquares, Simultaneous
 from crmfast.sets._affine import Affine, Subspace
@@ -25,11 +26,13 @@ from crmfast.sets._batched import Batched
 from crmfast.sets._box import Box
 from crmfast.sets._composite import Diagonal, Product, Union
 from crmfast.sets._cones import SecondOrderCone
+from crmfast.sets._count import Count
 from crmfast.sets._custom import Custom
 from crmfast.sets._ellipsoid import Ellipsoid, EllipsoidSurface
 from crmfast.sets._entrywise import Fixed, Magnitudes
 from crmfast.sets._flat import Halfspace, Hyperplane
 from crmfast.sets._fourier import FourierMagnitudes
+from crmfast.sets._pair import PairDistance
 from crmfast.sets._psphere import PSphere
 from crmfast.sets._round import Ball, Sphere
 from crmfast.sets._sorted import L1Ball, OneHot, Simplex, Sparse
@@ -37,11 +40,11 @@ from crmfast.sets._spectral import PSDCone, Rank
 
 __version__: str
 __all__ = [
-    "Affine", "Auto", "Ball", "BatchResult", "Batched", "BlockCRM", "Box", "CRM", "CentralizedCRM", "Custom", "Cyclic",
-    "DR", "Diagonal", "Ellipsoid", "EllipsoidSurface", "Fixed", "FourierMagnitudes", "Graph", "Halfspace", "History",
-    "Hyperplane", "Intersection", "L1Ball", "LT", "LeastSquares", "MAP", "Magnitudes", "Method", "OneHot", "PACA",
-    "PSDCone", "PSphere", "Polyhedron", "Product", "Rank", "Rate", "Result", "SecondOrderCone", "Set", "Simplex",
-    "Simultaneous", "Sparse", "Sphere", "State", "Step", "Sublevel", "Subspace", "Union", "build_info", "circumcenter",
-    "compare", "convergence_rate", "find_root", "get_include", "iterate", "nearest", "nearest_batch", "solve",
-    "solve_batch",
+    "Affine", "Auto", "Ball", "BatchResult", "Batched", "BlockCRM", "Box", "CRM", "CentralizedCRM", "Count", "Custom",
+    "Cyclic", "DR", "Diagonal", "Each", "Ellipsoid", "EllipsoidSurface", "Fixed", "FourierMagnitudes", "Graph",
+    "Halfspace", "History", "Hyperplane", "Intersection", "L1Ball", "LT", "LeastSquares", "MAP", "Magnitudes", "Method",
+    "OneHot", "PACA", "PSDCone", "PSphere", "PairDistance", "Polyhedron", "Product", "Rank", "Rate", "Result",
+    "SecondOrderCone", "Set", "Simplex", "Simultaneous", "Sparse", "Sphere", "State", "Step", "Sublevel", "Subspace",
+    "Union", "build_info", "circumcenter", "compare", "convergence_rate", "find_root", "get_include", "iterate",
+    "nearest", "nearest_batch", "solve", "solve_batch",
 ]  # fmt: skip

@@ -11,8 +11,8 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
 from crmfast._kernels cimport (
-    active_set, boundary, box, composite, cones, custom, ellipsoid, entrywise, fourier, intake, largest, one_hot,
-    polyhedron, psphere, semidefinite, shrink, sparse_affine, sublevel, unit_rows
+    active_set, boundary, box, composite, cones, counting, custom, ellipsoid, entrywise, fourier, intake, largest,
+    one_hot, pair, polyhedron, psphere, semidefinite, shrink, sparse_affine, sublevel, tuples, unit_rows
 )
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.panel cimport combine_panels
@@ -23,8 +23,8 @@ from crmfast._simd.vector cimport (
     squares_from, sums, take_roots, unless, update, vec, where
 )
 from crmfast._steps cimport (
-    auto_by_rows, auto_sweeps, dr_by_rows, dykstra, fused, fused_ellipse, fused_spheres, least_squares, lt, paca,
-    program, sequential, witness
+    auto_by_rows, auto_sweeps, concur, dr_by_rows, dykstra, fused, fused_ellipse, fused_spheres, least_squares, lt,
+    paca, program, sequential, witness
 )
 from crmfast._steps.evaluate cimport (
     add_blocks, count_projections, evaluate_all, evaluate_in_turn, find_norm_bound, find_step, free_p, go_to_q,
@@ -738,6 +738,8 @@ cdef void fill_table() noexcept:
     kernel(Kind.PHASES, entrywise.project_phases)
     kernel(Kind.SPARSE, largest.project_sparse)
     kernel(Kind.ONE_HOT, one_hot.project_one_hot)
+    kernel(Kind.PAIR_DISTANCE, pair.project_pair_distance)
+    kernel(Kind.COUNT, counting.project_count)
     kernel(Kind.ROWS, polyhedron.project_rows)
     kernel(Kind.SLAB, polyhedron.project_slab)
     kernel(Kind.SIMPLEX, shrink.project_simplex)
@@ -763,6 +765,7 @@ cdef void fill_table() noexcept:
         kernel(Kind.SEMIDEFINITE, semidefinite.project_semidefinite)
         kernel(Kind.SUBLEVEL, sublevel.project_sublevel)
         kernel(Kind.SUBLEVEL_MEMBER, sublevel.seek_member)
+        kernel(Kind.TUPLES, tuples.project_tuples)
         table.nearest[<int>Kind.SIMPLEX] = shrink.nearest_in_simplex
         table.nearest[<int>Kind.L1_BALL] = shrink.nearest_in_l1_ball
         table.take_in = intake.take_in
@@ -783,6 +786,7 @@ cdef void fill_table() noexcept:
     table.width, table.set_up, table.run_lanes = W, set_up, run_lanes
     if W == 1:
         method(StepKind.DR_BY_ROWS, dr_by_rows.set_up_dr, sizeof(dr_by_rows.Options), True)
+        method(StepKind.CONCUR, concur.set_up_concur, sizeof(concur.Options), True)
         method(StepKind.DYKSTRA, dykstra.set_up_dykstra, 0, True)
         table.advance, table.conclude = advance, witness.conclude
     else:

@@ -6,8 +6,9 @@ from itertools import chain, count
 from typing import Any
 
 from crmfast._kinds import StepKind
-from crmfast._runtime.objects import Method, public
+from crmfast._runtime.objects import Method, Plan, Set, public
 from crmfast._util import checks
+from crmfast._util.layout import Layout
 
 
 @public
@@ -57,16 +58,31 @@ class CRM(Method):
 
 @public
 class DR(Method):
-    """Douglas-Rachford: x + relax * (Tx - x), for T = (I + R_B R_A) / 2 and 0 < relax <= 2."""
+    """Douglas-Rachford: x + relax * (Tx - x), for T = (I + R_B R_A) / 2 and 0 < relax <= 2.
+
+    With three or more sets or tuples, each has a weight in the averages. A step moves it by the share ``adapt``, from 0
+    to 1, towards its squared gap over the mean squared gap.
+    """
 
     relax: float
-    _step_kind = StepKind.DR
+    adapt: float = 0.0
+    _step_kind, _rewrites_for = StepKind.DR, "adapt"
 
-    def __init__(self, relax: float = 1.0) -> None:
+    def __init__(self, relax: float = 1.0, adapt: float = 0.0) -> None:
         relax = checks.number("relax", relax, positive=True)
         if relax > 2:
             raise ValueError(f"relax is {relax}, but must be at most 2: beyond that the steps grow")
-        self._define(relax=relax)
+        if (adapt := checks.number("adapt", adapt, nonnegative=True)) > 1:
+            raise ValueError(f"adapt is {adapt}, but is a share, and must be at most 1")
+        self._define(relax=relax, **({"adapt": adapt} if adapt else {}))
+
+    def _options(self) -> tuple[float]:
+        return (self.relax,)
+
+    def _rewrite(self, sets: list[Set], layout: Layout, method: Method) -> Plan:
+        from crmfast._tuples.forms import plan_for
+
+        return plan_for(sets, layout, method)
 
 
 @public

@@ -355,3 +355,36 @@ def intersection(place):
     offset = normal @ ball.project(place.near) + place.scale / 8 * np.linalg.norm(normal)
     to_cut = to_rows([normal], [-np.inf], [offset])
     return cf.Intersection([ball, cf.Halfspace(normal, offset)]), 3, float, lambda x: max(to_ball(x), to_cut(x))
+
+
+@maker((float,), (complex,))
+def pair_distance(place, dtype):
+    place.near = place.center(3, dtype) * np.ones((2, 1))
+    lower, upper = sorted(place.scale * place.rng.uniform(0.5, 4, 2))
+
+    def distance(x):
+        apart = norm(x[0] - x[1])
+        return max(lower - apart, apart - upper, 0) / mp.sqrt(2)
+
+    return cf.PairDistance(lower, upper), (2, 3), dtype, distance
+
+
+@maker()
+def count(place):
+    place.near, place.scale = np.full(5, 0.5), 1.0
+    negated = place.rng.random(5) < 0.5
+    members = [z for z in np.ndindex((2,) * 5) if 2 <= np.count_nonzero(z != negated) <= 3]
+    return cf.Count(2, 3, negated), 5, float, lambda x: min(norm(x - z) for z in members)
+
+
+@maker()
+def each(place):
+    """Its tuples count one by one."""
+    center = place.center(18)
+    index = np.arange(18).reshape(9, 2)
+    radii = np.array([place.radius(norm(exact(center[row]))) for row in index])
+
+    def distance(x):
+        return max(abs(norm(x[row] - exact(center[row])) - radius) for row, radius in zip(index, radii, strict=True))
+
+    return cf.Each(cf.Sphere(cf.Batched(center[index]), cf.Batched(radii)), index), 18, float, distance

@@ -16,6 +16,7 @@ LAYOUT = [
     ["_runtime"],
     ["sets", "methods"],
     ["_polyhedra", "_programs"],
+    ["_tuples"],
     ["_convex"],
     ["_solve"],
     ["_functions", "_gradients"],
@@ -25,7 +26,8 @@ LAYOUT = [
 LINES = {name: line for line, names in enumerate(LAYOUT) for name in names}
 # SciPy's LinearConstraint may be a part of a Product, and is read as a Polyhedron, whose slack form is a product.
 # The error of an empty Polyhedron holds a proof, which is made as for any convex sets.
-CYCLES = [("sets/_reading.py", "_polyhedra"), ("_polyhedra/polyhedron.py", "_convex")]
+# Douglas-Rachford weighs its sets by taking each as a tuple.
+CYCLES = [("methods.py", "_tuples"), ("sets/_reading.py", "_polyhedra"), ("_polyhedra/polyhedron.py", "_convex")]
 IMPORT = re.compile(r"^ *(?:from crmfast([.\w]*) (c?import) (\([^)]*\)|.*)|c?import crmfast([.\w]*))", re.MULTILINE)
 SOURCES = sorted(path for path in PACKAGE.rglob("*.p[yx]*") if path.suffix in (".py", ".pyi", ".pyx", ".pxd"))
 

@@ -141,9 +141,21 @@ class Rows:
 
     def slab(self, layout: Layout, i: int) -> Kernel:
         """Row i as a set. Its last arguments only tell where it is from."""
+        return self._slab(layout, i, self.row(i))
+
+    def short_slab(self, i: int) -> tuple[Array, Kernel]:
+        """The entries for which row i is not 0, or else the first, and the row as a set of those."""
+        if self.is_sparse and (span := slice(self.starts[i], self.starts[i + 1])).start < span.stop:
+            places, values = self.columns[span], self.scales[i] * self.values[span]
+        else:
+            places = np.flatnonzero(row := self.row(i))
+            values = row[places := places if len(places) else np.zeros(1, int)]
+        return places, self._slab(Layout(values.shape), i, values)
+
+    def _slab(self, layout: Layout, i: int, normal: Array) -> Kernel:
         low, high = float(self.lower[i]), float(self.upper[i])
         return Kernel(
-            Kind.SLAB, project_slab, layout, self.row(i), low, high, Borrowed(self.lower), i,
+            Kind.SLAB, project_slab, layout, normal, low, high, Borrowed(self.lower), i,
             convex=True, affine=low == high, thread_splittable=True,
         )  # fmt: skip
 

@@ -26,6 +26,7 @@ class Kernel:
     exact: Final[bool]
     witness: Final[Kernel | None]
     calls_python: Final[bool]
+    lanes: Final[bool]
     members: Final[int]
     convex: Final[bool]
     affine: Final[bool]

@@ -136,7 +136,7 @@ cdef class Kernel:
         self.c.thread_splittable, self.c.calls_python, self.held = thread_splittable, calls_python, [None] * len(args)
         for i in range(len(args)):
             self.held[i] = self.hold(i, args[i])
-            if type(args[i]) is tuple and any([part.witness for part in args[i]]):
+            if witness is None and type(args[i]) is tuple and any([part.witness for part in args[i]]):
                 parts = tuple([part.witness or part for part in args[i]])
                 witness = Kernel(kind, twin, layout, *args[:i], parts, *args[i + 1:], work=work, size=size)
         if self.c.inexact and witness is None:
@@ -354,6 +354,10 @@ cdef class Kernel:
     @property
     def calls_python(self):
         return self.c.calls_python
+
+    @property
+    def lanes(self):
+        return self.c.lanes
 
     @property
     def members(self):

@@ -11,7 +11,8 @@ cdef extern from "Python.h":
 
 cdef class Frozen:
     cdef dict arguments  # None until the constructor ends, and while it `is_packed`
-    cdef bint rewrites, is_packed
+    cdef int rewrites  # 0, or its `_rewrite_rank`
+    cdef bint is_packed
 
     cdef int unpack(self) except -1
     cdef int review(self, dict arguments) except -1

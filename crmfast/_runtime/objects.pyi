@@ -18,6 +18,7 @@ class Frozen:
     @property
     def _arguments(self) -> dict[str, Any]: ...
     _rewrite: ClassVar[Any]
+    _rewrite_rank: ClassVar[int]
     def __setstate__(self, state: tuple[dict[str, Any], dict[str, Any] | None]) -> None: ...
     def _define(self, **arguments: object) -> None: ...
 
@@ -27,6 +28,8 @@ class Set(Frozen):
     is_affine: bool
     _support: ClassVar[Any]
     _overrides_project: Final[bool]
+    _holds_rows: ClassVar[bool]
+    _not_shapes: ClassVar[tuple[str, ...]]
     _problems: Final[int | None]
     _derived_data: Final[dict[str, Any]]
     def _forget(self) -> None: ...
@@ -42,6 +45,7 @@ class Set(Frozen):
 
 @disjoint_base
 class Method(Frozen):
+    _rewrites_for: ClassVar[str | None]
     _step_kind: ClassVar[StepKind | None]
     def _options(self) -> tuple[Any, ...]: ...
     def _refusal(self, index: int) -> str: ...

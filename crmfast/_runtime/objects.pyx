@@ -66,9 +66,11 @@ cdef class Frozen:
     """An object that is its constructor's arguments: they are its attributes, its repr and its pickle."""
 
     _rewrite = None  # or a method (sets, layout, method) that returns the `Plan` to run in place of the plain one
+    _rewrite_rank = 1  # of several sets that would rewrite a problem, the first of the highest rank does
 
     def __cinit__(self):
-        self.rewrites = class_attribute(Py_TYPE(self), "_rewrite") != <PyObject *>None
+        if class_attribute(Py_TYPE(self), "_rewrite") != <PyObject *>None:
+            self.rewrites = self._rewrite_rank
 
     cdef int unpack(self) except -1:
         """A compiled class may put off making its `arguments` until they are asked for. It then makes them here."""
@@ -131,6 +133,8 @@ cdef class Set(Frozen):
 
     is_convex = False
     is_affine = False
+    _holds_rows = False  # whether the rows of its part's `Batched` data are all its own, so that it is a plain set
+    _not_shapes = ()  # the arrays among its arguments whose shapes say nothing of its points'
     _support = None  # or, for a bounded convex set, a method (layout, y) that bounds y · z over its points from above
 
     def __cinit__(self):
@@ -141,7 +145,7 @@ cdef class Set(Frozen):
         for name, value in arguments.items():
             if isinstance(value, Marked):
                 self._problems = len((<Marked>value).array)
-            elif isinstance(value, Set):
+            elif isinstance(value, Set) and not self._holds_rows:
                 self._problems = (<Set>value)._problems
             elif type(value) is tuple:
                 for i, part in enumerate(<tuple>value):
@@ -311,6 +315,12 @@ cdef class Method(Frozen):
     """A way of stepping towards the intersection. Methods are immutable, and equal if their arguments are."""
 
     _step_kind = None  # the StepKind of its compiled step and its twin
+    _rewrites_for = None  # or the argument without which it has no need of its `_rewrite`
+
+    cdef int review(self, dict arguments) except -1:
+        if self._rewrites_for is not None and not arguments.get(self._rewrites_for):
+            self.rewrites = 0
+        return 0
 
     def _options(self):
         """_options($self)\n--\n\nWhat the twin gets, and the step as a struct: numbers, or objects with an address."""

@@ -1,4 +1,4 @@
-/* Moving, comparing and counting the parts of vectors. Nothing here rounds. */
+/* Moving, comparing and counting the parts of vectors. */
 #ifndef CRM_SHUFFLE_H
 #define CRM_SHUFFLE_H
 
@@ -40,6 +40,33 @@ CRM_INLINE void crm_zip(crm_vec a, crm_vec b, crm_vec *out) {
 CRM_INLINE void crm_unzip(const crm_vec *in, crm_vec *a, crm_vec *b) {
     *a = CRM_PICK(in[0], in[1], 0, CRM_EVERY_OTHER);
     *b = CRM_PICK(in[0], in[1], 1, CRM_EVERY_OTHER);
+}
+
+/* a and b get the first and the second numbers of the pairs at CRM_VW places. */
+CRM_INLINE void crm_fetch_pairs(const double *pairs, const int32_t *places, crm_vec *a, crm_vec *b) {
+#define CRM_PAIR(k) (pairs + 2 * (Py_ssize_t)places[k])
+#define CRM_TWO_PAIRS(k, l) \
+    _mm256_insertf128_pd(_mm256_castpd128_pd256(_mm_loadu_pd(CRM_PAIR(k))), _mm_loadu_pd(CRM_PAIR(l)), 1)
+#if CRM_VW == 8
+    __m512d even = _mm512_insertf64x4(_mm512_castpd256_pd512(CRM_TWO_PAIRS(0, 2)), CRM_TWO_PAIRS(4, 6), 1);
+    __m512d odd = _mm512_insertf64x4(_mm512_castpd256_pd512(CRM_TWO_PAIRS(1, 3)), CRM_TWO_PAIRS(5, 7), 1);
+    *a = (crm_vec)_mm512_unpacklo_pd(even, odd), *b = (crm_vec)_mm512_unpackhi_pd(even, odd);
+#elif CRM_VW == 4
+    __m256d even = CRM_TWO_PAIRS(0, 2), odd = CRM_TWO_PAIRS(1, 3);
+    *a = (crm_vec)_mm256_unpacklo_pd(even, odd), *b = (crm_vec)_mm256_unpackhi_pd(even, odd);
+#else
+    CRM_UNROLL for (int k = 0; k < CRM_VW; k++) CRM_PART(*a, k) = CRM_PAIR(k)[0], CRM_PART(*b, k) = CRM_PAIR(k)[1];
+#endif
+}
+
+/* Adds a and b to two neighbours, in one store where there are vectors. */
+CRM_INLINE void crm_add_pair(double *pair, double a, double b) {
+#if CRM_VW == 1
+    pair[0] += a, pair[1] += b;
+#else
+    typedef double two __attribute__((vector_size(16), aligned(8)));
+    *(two *)pair += (two){a, b};
+#endif
 }
 
 /* Transposes CRM_VW vectors that lie `stride` vectors apart, in the source and in the target. */

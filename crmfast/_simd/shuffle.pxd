@@ -1,5 +1,7 @@
 # Moving, comparing and counting the parts of a vec: shuffle.h describes them.
 
+from libc.stdint cimport int32_t
+
 from crmfast._simd.vector cimport vec
 
 cdef extern from "_simd/shuffle.h" nogil:
@@ -8,6 +10,8 @@ cdef extern from "_simd/shuffle.h" nogil:
 
     void zip_parts "crm_zip"(vec a, vec b, vec *out)
     void unzip_parts "crm_unzip"(const vec *pairs, vec *a, vec *b)
+    void fetch_pairs "crm_fetch_pairs"(const double *pairs, const int32_t *places, vec *a, vec *b)
+    void add_pair "crm_add_pair"(double *pair, double a, double b)
     void transpose "crm_transpose"(const vec *source, vec *target, int stride)
     vec fetch "crm_fetch"(const double *values, const Py_ssize_t *places)
     vec vmax "crm_max"(vec a, vec b)

@@ -19,7 +19,7 @@ from crmfast._util.sums import allowance, deliver
 from crmfast._util.types import Array, Projection, Vector
 from crmfast.sets._composite import part_kernels, union_kernel
 from crmfast.sets._custom import UNKNOWN_COST
-from crmfast.sets._nesting import DEEPEST, Composite, NotFound, check_depth, depth, opened
+from crmfast.sets._nesting import DEEPEST, Composite, NotFound, check_depth, depth, members_of, opened
 from crmfast.sets._reading import read_parts
 
 
@@ -83,7 +83,7 @@ class Intersection(Composite):
         )  # fmt: skip
 
     def _members(self) -> list[Set]:
-        return list(opened(self.sets, Intersection))
+        return members_of(list(opened(self.sets, Intersection)))
 
     def _measure(self, layout: Layout, points: Array) -> Array:
         return reduce(np.maximum, (part._measure(layout, points) for part in opened(self.sets, Intersection)))

@@ -42,7 +42,7 @@ cdef inline bint fits(Plan earlier, sets, Layout layout, Method method) except -
 cpdef Plan plan(sets, Layout layout, Method method, name="x0", rows=None):
     """The plan for the argument ``name``, which is a point of this layout or so many rows of them.
 
-    The method, or else the first set that can, rewrites the problem. That set, or else the first, keeps the plan for
+    The method, or else the foremost set that can, rewrites the problem. That set, or else the first, keeps the plan for
     the next call. A plain plan is kept only if it is small and holds nothing of the caller's, since it keeps the other
     sets' data alive, and saves only a fraction of a microsecond.
     """
@@ -56,9 +56,8 @@ cpdef Plan plan(sets, Layout layout, Method method, name="x0", rows=None):
     cdef list listed = as_sets(sets), kernels = kernels_of(listed, layout, name, rows)
     cdef Set keeper = <Set>listed[0]
     for entry in listed:
-        if (<Set>entry).rewrites:
+        if (<Set>entry).rewrites > keeper.rewrites:
             keeper = <Set>entry
-            break
     if not (method.rewrites or keeper.rewrites):
         found = Plan.__new__(Plan)
         found.build(layout, kernels, method, method)

@@ -52,7 +52,7 @@ cdef inline const double *slot(const Run *run, const Program *program, Py_ssize_
 cdef inline int evaluate(Run *run) except -1 nogil:
     cdef const Space *s = &run.space
     cdef const Projector *shape = run.problem.sets[0]
-    cdef double length[2 * W]
+    cdef double length[W]
     cdef double spent = 0.0
     free_p(run)
     lead(run, False, run.x, run.p, run.q if program_of(run.problem).reflects else NULL)
@@ -67,7 +67,7 @@ cdef inline int evaluate(Run *run) except -1 nogil:
         else:
             project(shape, s, run.p, run.shadows + i * block_size(s), run.v, length, run.work)
         for k in range(W):
-            run.gap[k] = larger(run.gap[k], length[W + k if shape.members else k])
+            run.gap[k] = larger(run.gap[k], length[k])
         heed_signals(s, shape.cost, &spent)
     for k in range(W):
         run.norm_bound[k] = run.norm_bound[k] + 2.0 * (run.u_norm[k] + run.gap[k])

@@ -42,7 +42,7 @@ def _evaluate(sets: Sets, x: Vector) -> Evaluation:
     for i in range(1, len(sets.kernels)):
         q, _, length = sets.project(i, p)
         shadows.append(q)
-        gap = np.maximum(gap, length[1] if sets.kernels[i].members else length)
+        gap = np.maximum(gap, length)
     return Evaluation(x, shadows, gap, norm(x) + 2 * (u_norm + gap), u)
 
 

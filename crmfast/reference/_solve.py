@@ -21,6 +21,7 @@ from crmfast._util.sums import in_turn, norm
 from crmfast._util.types import Array, ArrayLike, Vector
 from crmfast.methods import read_method
 from crmfast.reference import _auto, _auto_by_rows, _dr_by_rows, _dykstra, _lt, _paca, _sequential, _steps
+from crmfast.reference._concur import concur
 from crmfast.reference._evaluate import Evaluation, Sets, Steps
 from crmfast.reference._least_squares import least_squares
 from crmfast.reference._program import run_program
@@ -45,6 +46,7 @@ STEPS: dict[StepKind | None, Callable[..., Steps]] = {
     StepKind.AUTO_BY_ROWS: _auto_by_rows.auto,
     StepKind.DR_BY_ROWS: _dr_by_rows.dr,
     StepKind.LEAST_SQUARES: least_squares,
+    StepKind.CONCUR: concur,
     StepKind.PROGRAM: run_program,
 }
 

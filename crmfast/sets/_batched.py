@@ -150,6 +150,11 @@ class Batchable:
         """Mark the rows whose sets are affine, although those of this class need not be."""
         return False
 
+    @staticmethod
+    def _convex_rows(*_: Any, **stacks: Any) -> Array | bool:
+        """Mark any further rows whose sets are convex, although those of this class need not be."""
+        return False
+
     def _row_data(self, *kernel_and_marked: Any, **stacks: Any) -> RowData | None:
         """The data of the rows in these stacks, for a kernel of this set, which is the plain one of some row.
 
@@ -233,15 +238,15 @@ def width_of(sets: Iterable[Any], seen: set[int] | None = None) -> int:
     return width
 
 
-def _screen(cls: Any, arguments: dict[str, Any], count: int) -> bool:
-    """Raise the error of the first invalid row. Return whether all rows are flat."""
+def _screen(cls: Any, arguments: dict[str, Any], count: int) -> tuple[bool, bool]:
+    """Raise the error of the first invalid row. Return whether all rows are flat, and whether all are convex."""
     room, width = SCREENED, max(_width(arguments), 1)
     for name, value in arguments.items():
         if name in MATRICES and hasattr(value, "shape"):  # a shared one may be factored for each stretch of rows
             room, width = max(room, 16 * value.size), max(width, value.shape[0], math.prod(value.shape[1:]))
         else:
             width = max(width, getattr(value, "size", 1))
-    is_flat, height = count > 0, max(room // width, 1)
+    is_flat, is_convex, height = count > 0, count > 0, max(room // width, 1)
     for first in range(0, count, height):
         stacks = stacks_of(arguments, rows := slice(first, min(first + height, count)))
         with np.errstate(all="ignore"):
@@ -250,9 +255,10 @@ def _screen(cls: Any, arguments: dict[str, Any], count: int) -> bool:
                 if test is not None and isinstance(arguments[name], Batched) and not (good := test(stacks[name])).all():
                     suspect |= by_row(~good)
             is_flat = is_flat and bool(np.all(cls._flat_rows(**stacks)))
+            is_convex = is_convex and bool(np.all(cls._convex_rows(**stacks)))
         for i in np.flatnonzero(suspect).tolist():
             row_or_error(cls, arguments, rows.start + i)
-    return is_flat
+    return is_flat, is_flat or is_convex
 
 
 def define(entry: Set, verbatim: Collection[str] = (), /, **arguments: Any) -> None:
@@ -281,8 +287,8 @@ def define(entry: Set, verbatim: Collection[str] = (), /, **arguments: Any) -> N
         elif name in cls._batchable and isinstance(value, (np.ndarray, list, tuple, int, float)):
             arguments[name] = checks.numbers(name, value).copy()
             arguments[name].flags.writeable = False
-    if _screen(cls, arguments, count):
-        entry.is_convex = entry.is_affine = True
+    is_flat, is_convex = _screen(cls, arguments, count)
+    entry.is_affine, entry.is_convex = entry.is_affine or is_flat, entry.is_convex or is_convex
     for name in marked:
         if cls._batchable[name] is flags and arguments[name].array.dtype != bool:
             arguments[name] = _held(arguments[name].array == 1)

@@ -119,7 +119,7 @@ def _find_hints(part: Set) -> Iterator[Shape]:
         if None not in shapes:
             yield (sum(math.prod(shape or ()) for shape in shapes),)
         return
-    for argument in (part._arguments or {}).values():
+    for argument in (value for name, value in (part._arguments or {}).items() if name not in part._not_shapes):
         if isinstance(argument, tuple):
             yield from (shape for entry in argument if isinstance(entry, Set) for shape in _hints(entry))
         elif not callable(argument) and isinstance(shape := getattr(argument, "shape", None), tuple):

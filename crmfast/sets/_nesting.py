@@ -1,6 +1,7 @@
 """What the sets that hold other sets have in common. A part may be held many times, so no walk may follow each path."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -29,6 +30,10 @@ class Composite(Set, Batchable):
 
 class NotFound(RuntimeError, ValueError):
     """The projection on a `Composite` was not found."""
+
+
+class NoProjection(ValueError):
+    """A `Composite` is known only by its parts."""
 
 
 def depth(entry: Set) -> int:
@@ -65,4 +70,5 @@ def check_iterates(sets: Sequence[Set], rows: Array) -> None:
     if np.isnan(rows[-1]).any():
         for entry in sets:
             if isinstance(entry, Composite):
-                entry.distance(rows[0])
+                with suppress(NoProjection):
+                    entry.distance(rows[0])

@@ -1,0 +1,1 @@
+"""`Each`: many small constraints, which copy only their own variables."""
