@@ -132,6 +132,14 @@ def by_sets(count: int) -> Job:
     return lambda: cf.solve(sets, np.zeros(200), max_iter=20)
 
 
+def by_tuples(count: int) -> Job:
+    """Ten random pairs for each point. The sets are made inside, as their memory counts."""
+    rng, points = np.random.default_rng(0), count // 10
+    first, start = rng.integers(points, size=count), rng.random((points, 2))
+    pairs = np.c_[first, (first + rng.integers(1, points, count)) % points]
+    return lambda: cf.solve([cf.Each(cf.PairDistance(0.5), pairs)], start, max_iter=20)
+
+
 def by_problems(count: int) -> Job:
     problems = [[cf.Sphere([0, 0], 1), cf.Hyperplane([0, 1], height)] for height in np.linspace(0, 0.9, count)]
     return lambda: cf.compare(problems, [2, 1])
@@ -153,6 +161,7 @@ SIZES = [
     ("polytopes of `nearest_batch`", by_polytopes, 10**4),
     ("rows of `Batched` sets", by_batched_rows, 10**5),
     ("sets", by_sets, 10**4),
+    ("pairs of an `Each`", by_tuples, 10**5),
     ("problems of `compare`", by_problems, 200),
     ("starts of `compare`", by_compared_starts, 1000),
     ("steps of a history", by_recorded_steps, 10**4),

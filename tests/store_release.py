@@ -23,6 +23,9 @@ def sets_and_points():
         "Affine-sparse": (cf.Affine(csr_matrix(rows), [1, 2]), x),
         "Ball": (ball, x),
         "Box": (box, x),
+        "Count": (cf.Count(1, 1, [False, True, False]), x),
+        "Each": (cf.Each(cf.Simplex(cf.Batched([1, 2])), [[2], [1, 0]]), x),
+        "PairDistance": (cf.PairDistance(3, 4), grid),
         "Custom": (cf.Custom(stored.onto_orthant, convex=True), x),
         "Custom-vectorized": (cf.Custom(stored.onto_orthant, vectorized=True), x),
         "Diagonal": (cf.Diagonal(2), grid.ravel()),
@@ -101,7 +104,8 @@ def results():
     narrow = [cf.Polyhedron(matrix, levels - 1e-4, levels)]  # enough rows, and slow enough, for the other forms
     disc = [cf.Sublevel(stored.disc_level, stored.disc_gradient), cf.Halfspace([1, 1], -1.4)]
     apart, cut = [*rows, cf.Ball([9, 9, 9], 1)], [*rows, cf.Ball(0, 2)]
-    own = cf.Step(stored.with_momentum, memory=("x0", 0), compiled=True, most=0.3)
+    spaced = [cf.Box(0, 2), cf.Each(cf.PairDistance(0.2), np.transpose(np.triu_indices(9, 1)))]
+    step = cf.Step(stored.with_momentum, memory=("x0", 0), compiled=True, most=0.3)
     orthant = [cf.Custom(stored.onto_orthant), pair[1]]
     own = [cf.Sphere(cf.Batched(starts / 10), cf.Batched([1, 2, 3])), pair[1]]
     return {
@@ -119,7 +123,8 @@ def results():
         "result-paca": (disc, cf.solve(disc, start[:2], method="paca", max_iter=2)),
         "result-cosine": (pair, cf.solve(pair, start, method=cf.CRM(test="cosine"), max_iter=2)),
         "result-least-squares": (many, cf.solve(many, start, method="least_squares", max_iter=1)),
-        "result-step": (pair, cf.solve(pair, start, method=own, max_iter=2)),
+        "result-each": (spaced, cf.solve(spaced, np.linspace(0, 1, 9), method=cf.DR(0.5, adapt=0.1), max_iter=3)),
+        "result-step": (pair, cf.solve(pair, start, method=step, max_iter=2)),
         "result-settled": (apart, cf.solve(apart, start, method="least_squares")),
         "result-nearest": (discs, cf.nearest(discs, start, max_iter=4)),
         "result-infeasible": (apart, cf.solve(apart, start)),

@@ -175,7 +175,9 @@ def test_every_set_with_dense_data_has_a_batched_case():
 
 
 def data_of(shape):
-    return [value for value in shape._arguments.values() if isinstance(value, (np.ndarray, float))]
+    """Integer arrays are indices or labels."""
+    values = (value for value in shape._arguments.values() if isinstance(value, (np.ndarray, float)))
+    return [value for value in values if np.asarray(value).dtype.kind != "i"]
 
 
 @cases(has_data)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import crmfast as cf
 from crmfast._tuples import forms
 from crmfast._util.layout import Layout
+from examples import disks as example
 from tests.cases import all_cases, stacked
 from tests.helpers import assert_all_paths_agree, assert_same_result
 
@@ -21,8 +22,8 @@ def all_pairs(count):
     return np.transpose(np.triu_indices(count, 1))
 
 
-def disks(count, radius, scale=1.0):
-    return [cf.Box(scale * radius, scale * (1 - radius)), cf.Each(cf.PairDistance(2 * scale * radius), all_pairs(count))]
+def disks(count, radius, side=1.0):
+    return [cf.Box(side * radius, side * (1 - radius)), cf.Each(cf.PairDistance(2 * side * radius), all_pairs(count))]
 
 
 def queens(n):
@@ -49,7 +50,7 @@ def test_a_triangle_from_the_lengths_of_its_sides():
 
 def test_the_default_packs_disks_and_places_queens_even_from_a_symmetric_start():
     for start in (draw(10, 2), np.zeros((10, 2))):
-        result = cf.solve(disks(10, 0.148), start, max_iter=100_000)
+        result = example.pack(start, 0.148)
         assert result.converged and result.x.min() >= 0.148 and result.x.max() <= 1 - 0.148
         assert norm(np.subtract(*result.x[all_pairs(10).T]), axis=1).min() > 0.296 - 2e-10
     for start in (draw(144), np.zeros(144)):

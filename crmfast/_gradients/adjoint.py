@@ -18,6 +18,7 @@ from crmfast._gradients.tangents import Hessian, Tangents
 from crmfast._polyhedra.polyhedron import Polyhedron
 from crmfast._runtime.objects import Set
 from crmfast._solve.intersection import Intersection
+from crmfast._tuples.each import Each
 from crmfast._util.layout import Layout
 from crmfast._util.sums import EPSILON
 from crmfast._util.types import Array
@@ -30,6 +31,7 @@ from crmfast.sets._custom import Custom
 from crmfast.sets._ellipsoid import Ellipsoid
 from crmfast.sets._entrywise import Fixed, Magnitudes
 from crmfast.sets._flat import Halfspace, Hyperplane
+from crmfast.sets._pair import PairDistance
 from crmfast.sets._psphere import PSphere
 from crmfast.sets._round import Ball, Sphere
 from crmfast.sets._sorted import L1Ball, Simplex, Sparse
@@ -50,6 +52,7 @@ FACES: dict[type, type[Face]] = {
     Hyperplane: flat_faces.HyperplaneFace,
     L1Ball: curved_faces.L1BallFace,
     PSDCone: curved_faces.SemidefiniteFace,
+    PairDistance: curved_faces.PairFace,
     Polyhedron: flat_faces.PolyhedronFace,
     SecondOrderCone: curved_faces.ConeFace,
     Simplex: flat_faces.SimplexFace,
@@ -84,22 +87,31 @@ def face_of(entry: Set) -> type[Face]:
     )
 
 
-def parts_of(sets: Sequence[Set], layout: Layout, start: int = 0, seen: set[object] | None = None) -> Iterator[Part]:
-    """The sets that hold no others. One that comes again in the same place is left out."""
-    seen = set() if seen is None else seen
+def parts_of(
+    sets: Sequence[Set], layout: Layout, places: Array | None = None, seen: dict[object, Set] | None = None
+) -> Iterator[Part]:
+    """The sets that hold no others. One that comes again in the same places is left out."""
+    seen, places = {} if seen is None else seen, np.arange(layout.n) if places is None else places
+    where = layout, places.tobytes()
     for entry in sets:
-        if (key := (id(entry), layout, start)) in seen:
+        if (key := (id(entry), where)) in seen:
             continue
-        seen.add(key)
+        seen[key] = entry
         if isinstance(entry, Product):
-            first = start
+            first = 0
             for part, shape in zip(entry.sets, take(entry, 0)._shapes(layout), strict=True):
-                yield from parts_of([part], own := Layout(shape, layout.is_complex), first, seen)
+                own = Layout(shape, layout.is_complex)
+                yield from parts_of([part], own, places[first : first + own.n], seen)
                 first += own.n
+        elif isinstance(entry, Each):
+            for tuples in entry._parts:
+                own, rows = entry._places(layout, tuples)
+                for i, row in zip(tuples.numbers.tolist(), rows, strict=True):
+                    yield from parts_of([take(entry.set, i)], own, places[row], seen)
         elif isinstance(entry, (Intersection, Union)):  # a convex Union has one part
-            yield from parts_of(entry.sets, layout, start, seen)
+            yield from parts_of(entry.sets, layout, places, seen)
         else:
-            yield Part(entry, layout, start)
+            yield Part(entry, layout, places)
 
 
 def _rows_in_piece(parts: Sequence[Part], n: int) -> int:

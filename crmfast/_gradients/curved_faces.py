@@ -89,6 +89,31 @@ class L1BallFace(BallFace):
         return super().growth(push * self.part.per_real(is_first), pull)
 
 
+class PairFace(Face):
+    """A ball for the difference of the two rows."""
+
+    is_curved = True
+
+    def _apart(self, v: Array) -> Array:
+        """The projection on the vectors whose rows are opposite."""
+        half = 0.5 * np.subtract(*np.split(v, 2, axis=1))
+        return np.hstack([half, -half])
+
+    def locate(self, x: Array, near: Array) -> None:
+        offset, radius = self._apart(x), ROOT_HALF * self.part.column("upper", self.rows)
+        size, is_point = lengths(offset), radius <= 2 * near
+        is_active = (radius - size <= near) & ~is_point
+        self.curvature = ratio(1.0, size, is_active)
+        self.set_normal(self.curvature * offset, is_active)
+        self.turn = near * self.curvature
+        if is_point.any():
+            self.across = lambda v: is_point * self._apart(v)
+
+    def bend(self, push: Force) -> Bend:
+        stiffness = push.weights * self.curvature
+        return lambda v: stiffness * self._apart(v)
+
+
 class EllipsoidFace(Face):
     is_curved = True
 

@@ -54,10 +54,11 @@ def flattened(stack: Array, axes: int = 1) -> Array:
 
 
 class Part:
-    """A set that holds no others, and the ``columns`` of a flat point that it constrains."""
+    """A set that holds no others, and the ``places`` of a flat point that it constrains. ``columns`` indexes them."""
 
-    def __init__(self, entry: Set, layout: Layout, start: int) -> None:
-        self.entry, self.layout, self.columns = entry, layout, slice(start, start + layout.n)
+    def __init__(self, entry: Set, layout: Layout, places: Array) -> None:
+        self.entry, self.layout, self.places = entry, layout, places
+        self.columns = slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places
         self.arguments: dict[str, Any] = entry._arguments or {}
         self._derived: dict[str, Any] = {}
 

@@ -55,7 +55,8 @@ def _gather(faces: Sequence[Face], numbers: Array, n: int) -> Array:
         normals, count = face.normals, face.active.shape[1]
         i, slot = np.nonzero((first <= numbers) & (numbers < first + count))
         j, first = numbers[i, slot] - first, first + count
-        rows[i, slot, face.part.columns] = normals[j].toarray() if normals.ndim == 2 else normals[i % len(normals), j]
+        where = (i, slot) if isinstance(face.part.columns, slice) else (i[:, None], slot[:, None])
+        rows[(*where, face.part.columns)] = normals[j].toarray() if normals.ndim == 2 else normals[i % len(normals), j]
     return rows
 
 
@@ -101,14 +102,14 @@ class SparseFactors:
         self.active, self.factors, n = active, [], free.shape[1]
         entries, columns, widths = [], [], []
         for face in faces:
-            normals, own = face.normals, face.part.columns
+            normals, own = face.normals, face.part.places
             if normals.ndim == 2:
                 values, places, counts = normals.data[None], normals.indices, np.diff(normals.indptr)
             else:
                 values, (_, m, width) = normals.reshape(len(normals), -1), normals.shape
                 places, counts = np.tile(np.arange(width), m), np.full(m, width)
             entries.append(np.broadcast_to(values, (len(active), len(places))))
-            columns.append(own.start + places)
+            columns.append(own[places])
             widths.append(counts)
         pattern = np.concatenate(columns), np.append(0, np.concatenate(widths).cumsum())
         for data, is_active, is_free in zip(np.hstack(entries), active, cycle(free), strict=False):

@@ -31,13 +31,14 @@ class Hessian:
     """I + H, for the curved faces with their multipliers."""
 
     def __init__(self, faces: Sequence[Face], pushes: Sequence[Force]) -> None:
-        self.bends, self.eases, end = [], [], 0
+        self.bends, self.eases = [], []
+        is_eased = np.zeros(1 + max((face.part.places.max() for face in faces), default=0), bool)
         for face, push in zip(faces, pushes, strict=True):
             if face.is_curved:
                 self.bends.append((columns := face.part.columns, face.bend(push)))
-                if columns.start >= end and (ease := face.ease(push)) is not None:  # they must not overlap
+                if not is_eased[columns].any() and (ease := face.ease(push)) is not None:  # they must not overlap
                     self.eases.append((columns, ease))
-                    end = columns.stop
+                    is_eased[columns] = True
 
     def times(self, v: Array) -> Array:
         product = v.copy()

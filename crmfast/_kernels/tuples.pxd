@@ -51,6 +51,11 @@ cdef inline Py_ssize_t live_in(const Group *group, Py_ssize_t b) noexcept nogil:
     return min(group.width, group.count - b * group.width)
 
 
+cdef inline double cost_of(const Projector *self, const Group *group) noexcept nogil:
+    """Of one block."""
+    return self.arg[0].parts[group.part].cost * group.width
+
+
 cdef inline void fetch_block(const Group *group, Py_ssize_t b, const double *x, double *out) noexcept nogil:
     cdef Py_ssize_t entries = group.n * group.width
     cdef const int32_t *places = places_of(group, b)
@@ -120,7 +125,7 @@ cdef inline int project_tuples(const Projector *self, const Space *s, const vec 
                     ratio = inverse_power(largest) / scale
                     scale, squares = inverse_power(largest), squares * ratio * ratio if squares else 0.0
                 squares += (scale * lengths[k]) * (scale * lengths[k])
-            heed_signals(s, self.arg[0].parts[group.part].cost * group.width, &spent)
+            heed_signals(s, cost_of(self, group), &spent)
     if self.arg[2].count:
         norm(s, d, length)
     elif self.members:

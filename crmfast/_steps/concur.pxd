@@ -14,7 +14,7 @@ from libc.string cimport memset
 
 from crmfast._core cimport Problem, Projector, Run, Step, project
 from crmfast._kernels.tuples cimport (
-    LANES, Group, block_doubles, blocks_in, fetch_block, live_in, places_of, project_block, put_block, tuples_of
+    LANES, Group, block_doubles, blocks_in, cost_of, fetch_block, live_in, places_of, project_block, put_block, tuples_of
 )
 from crmfast._simd.shuffle cimport add_pair, fetch_pairs, vmax, zip_parts
 from crmfast._simd.signals cimport heed_signals
@@ -134,7 +134,7 @@ cdef inline int divide(Run *run, double *longest) except -1 nogil:
                     for c in range(ACROSS):
                         top = vmax((<vec *>&lengths[0])[c], top)
                 go_on(&at, group)
-                heed_signals(&run.space, shape.arg[0].parts[group.part].cost * group.width, &spent)
+                heed_signals(&run.space, cost_of(shape, group), &spent)
     for k in range(VW):
         longest[0] = max(longest[0], (<double *>&top)[k])
     return 0

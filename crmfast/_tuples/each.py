@@ -13,9 +13,9 @@ from crmfast._tuples.index import Index, Part, check_entries, layers_of, parts_o
 from crmfast._util import checks, set_ups
 from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.types import Array, ArrayLike
-from crmfast.sets._batched import take
+from crmfast.sets._batched import Pending, take
 from crmfast.sets._custom import flat_python_kernel
-from crmfast.sets._nesting import Composite, NoProjection, check_depth
+from crmfast.sets._nesting import Composite, NoProjection, check_depth, opened
 from crmfast.sets._reading import as_set
 
 _T = TypeVar("_T")
@@ -44,6 +44,9 @@ class Each(Composite):
     def __init__(self, set: Any, index: Any) -> None:
         check_depth([inner := as_set("set", set)])
         index = read_index(index)
+        for part in opened([inner], Composite):
+            for name in (name for name, value in (part._arguments or {}).items() if isinstance(value, Pending)):
+                raise TypeError(f"{name} of {type(part).__name__} is a layer's parameter, which Each cannot hold")
         if inner._problems not in (None, len(index)):
             raise ValueError(
                 f"set has Batched arguments for {inner._problems} tuples, but index has {len(index)}; inside Each they "
