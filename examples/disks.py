@@ -1,4 +1,6 @@
-"""Pack equal disks in the unit square. The default radius is 99.9% of the best known for 30 disks (Specht's Packomania).
+"""Pack equal disks in the unit square.
+
+The default radius is 99.9% of the best known for 30 disks, which Specht's Packomania lists.
 
 python examples/disks.py --count 30 --radius 0.09158 --picture disks.png
 """
@@ -23,7 +25,7 @@ def draw(start: np.ndarray, result: cf.Result, radius: float, path: Path) -> Non
     from matplotlib.figure import Figure
     from matplotlib.patches import Circle
 
-    figure, titles = Figure((7, 3.7), layout="constrained"), ("the start", f"after {result.iterations:,} steps")
+    figure, titles = Figure((7, 3.9), layout="constrained"), ("the start", f"after {result.iterations:,} steps")
     for ax, centers, title in zip(figure.subplots(1, 2), (start, result.x), titles, strict=True):
         for center in centers:
             ax.add_patch(Circle(center, radius, facecolor="#1f4e7955", edgecolor="#1f4e79"))

@@ -89,6 +89,7 @@ def test_at_kinks_gradients_are_finite_and_do_not_grow(case):
         cf.FourierMagnitudes(np.zeros(3), [False, True, False]), cf.Union([cf.Ball(0, 1)]),
         cf.Product([cf.Intersection([cf.Ball(0, 1), cf.Box(-0.8, 2)]), cf.SecondOrderCone()], [2, 1]),
         cf.Each(cf.PairDistance(0, cf.Batched([0, 0.5])), [[2, 0], [0, 1]]), cf.Each(cf.Ball(0, 1), [[2, 0], [1, 2]]),
+        cf.Each(cf.Halfspace([1, 2, -1], -2), [[2, 0, 1]]),
     ],
     ids=lambda entry: type(entry).__name__,
 )  # fmt: skip

@@ -11,7 +11,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
-from tests.helpers import assert_all_paths_agree, assert_same_batch, assert_same_result
+from tests.helpers import assert_all_paths_agree, assert_rows_agree, assert_same_batch, assert_same_result
 
 PAIR = [cf.Sphere([0, -0.5], 1), cf.Hyperplane([0, 1], 0)]
 both_modes = pytest.mark.parametrize("compiled", [False, True])
@@ -134,6 +134,13 @@ def test_a_run_with_memory_continues_from_a_pickle_and_from_a_batch(compiled):
         assert_same_result(cf.solve(PAIR, earlier, max_iter=5), whole[0])
     with ThreadPoolExecutor(2) as pool:
         assert_same_batch(cf.solve_batch(PAIR, starts, method=method, max_iter=9, executor=pool), whole)
+
+
+@both_modes
+@pytest.mark.parametrize("function", [relaxed, lambda x, sets, k: sets[1].project(x) * (0.5 * sets[0].radius)])
+def test_each_row_of_batched_sets_has_its_own(function, compiled):
+    sets = [cf.Sphere([0, -0.5], cf.Batched(np.linspace(1, 2, 13))), PAIR[1]]
+    assert_rows_agree(sets, draw(13, (2,)), method=cf.Step(function, compiled=compiled), max_iter=5)
 
 
 @both_modes

@@ -48,7 +48,8 @@ def _inverse_factor(rows: Array, blur: Array) -> tuple[Array, Array]:
 
 def _gather(faces: Sequence[Face], numbers: Array, n: int) -> Array:
     """The normals with these numbers, counted through the faces. A number beyond them gives zeros."""
-    if all(face.normals.ndim == 3 and face.normals.shape[::2] == (1, n) for face in faces):
+    is_in_order = all(isinstance(face.part.columns, slice) for face in faces)
+    if is_in_order and all(face.normals.ndim == 3 and face.normals.shape[::2] == (1, n) for face in faces):
         return np.vstack([*(face.normals[0] for face in faces), np.zeros(n)]).take(numbers, axis=0)
     rows, first = np.zeros((*numbers.shape, n)), 0
     for face in faces:

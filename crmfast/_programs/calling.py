@@ -37,6 +37,10 @@ class Call:
 class Counted(Set):
     """A set as the function sees it. Its projections count, and have the bits of the loop's."""
 
+    _call: Call
+    _index: int
+    _entry: Set
+
     def __init__(self, call: Call, index: int) -> None:
         vars(self).update(_call=call, _index=index, _entry=call.caller.sets[index])
         vars(self).update(is_convex=self._entry.is_convex, is_affine=self._entry.is_affine)
@@ -67,7 +71,7 @@ class Caller:
     def __call__(self, rows: Array, numbers: Vector, k: int, apply: Apply | None = None) -> int:
         """Write the new blocks and numbers over the old ones, and return the number of projections."""
         call, memory, layout = Call(self, rows, apply or self._by_kernel), self.memory, self.layout
-        x, *kept = memory.arranged(call.points, numbers)
+        x, *kept = memory.arranged(call.points, list(numbers))
         returned = self.function(x, [Counted(call, i) for i in range(len(self.sets))], k, *kept)
         new_points, new_numbers = memory.sorted(returned)
         for row, (what, value) in zip(rows, new_points, strict=False):

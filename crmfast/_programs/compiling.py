@@ -1,6 +1,7 @@
 """Trace a function, and give its values places in memory: the result is a `Program`."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any
 
 from crmfast._kinds import Operation
@@ -99,8 +100,9 @@ def assemble(tape: Tape, memory: Memory, points: list[int], numbers: list[int], 
             places[at] = spare.pop() if spare else program.add_block()
             spare += [places[at]] * (uses[at] == at)
         data = program.add_point(node.data) if node.operation == Operation.LOAD else node.data or 0
-        read = [[*(places[a] for a in operands), 0, 0, 0] for operands in (node.points, node.numbers)]
-        program.code.append(Instruction(node.operation, places[at], *read[0][:2], *read[1][:3], data))
+        operands = chain(zip("ab", node.points, strict=False), zip("stu", node.numbers, strict=False))
+        fields = {field: places[operand] for field, operand in operands}
+        program.code.append(Instruction(node.operation, places[at], data=data, **fields))
     moves = [Instruction(Operation.COPY, place, places[at]) for place, at in enumerate(points) if places[at] != place]
     moves += [Instruction(Operation.KEEP, to, s=places[at]) for to, at in enumerate(numbers) if places[at] != to]
     program.code += moves

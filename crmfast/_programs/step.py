@@ -24,7 +24,8 @@ class Interpreter(Method):
     program: Program
     _step_kind = StepKind.PROGRAM
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, reads_sets: bool) -> None:
+        self._reads_sets = reads_sets
         self._define(program=program)
 
 
@@ -103,8 +104,9 @@ class Step(Method):
         memory = Memory(self.memory, f"Step({self._name})")
         if not self.compiled:
             program = Program(layout, memory, True, Caller(function, memory, given, kernels))
-            return Plan(layout, kernels, self, Interpreter(program.packed()))
-        runner = Interpreter((trace := Trace(layout, memory)).run(function, given).packed())
+            return Plan(layout, kernels, self, Interpreter(program.packed(), True))
+        trace = Trace(layout, memory)
+        runner = Interpreter(trace.run(function, given).packed(), trace.reads_sets)
         if not trace.reads_sets:
             if len(self._programs) >= MOST_PROGRAMS:
                 self._programs.clear()

@@ -88,8 +88,9 @@ def refuse(what: str, advice: str, error: type[TypeError] = TypeError) -> NoRetu
 def describe(value: Any, tape: Tape) -> str:
     if isinstance(value, Traced):
         return value.name if value.tape is tape else "a value that it has kept from another call"
-    if isinstance(value, (np.ndarray, numbers.Number)):
-        return f"{'a complex' if np.iscomplexobj(value) else 'an'} {'array' if np.ndim(value) else 'number'}"
+    if isinstance(value, (np.ndarray, np.generic, complex, float, int)):
+        kind = "array" if np.ndim(value) else "number"
+        return f"a complex {kind}" if np.iscomplexobj(value) else "an array" if np.ndim(value) else "a number"
     return f"a {type(value).__name__}"
 
 

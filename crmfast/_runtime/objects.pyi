@@ -45,6 +45,7 @@ class Set(Frozen):
 
 @disjoint_base
 class Method(Frozen):
+    _reads_sets: bool
     _rewrites_for: ClassVar[str | None]
     _step_kind: ClassVar[StepKind | None]
     def _options(self) -> tuple[Any, ...]: ...

@@ -315,6 +315,7 @@ cdef class Method(Frozen):
     """A way of stepping towards the intersection. Methods are immutable, and equal if their arguments are."""
 
     _step_kind = None  # the StepKind of its compiled step and its twin
+    _reads_sets = False  # whether it knows more of a plan's sets than their kernels, which then serve no other row
     _rewrites_for = None  # or the argument without which it has no need of its `_rewrite`
 
     cdef int review(self, dict arguments) except -1:

@@ -38,6 +38,8 @@ class Model:
     def __init__(self, sets: Sequence[Set], row: int, layout: Layout, method: Method) -> None:
         plain = [take(entry, row) for entry in sets]
         self.plan = plan(plain, layout, method)
+        if self.plan.runner._reads_sets:
+            raise Unfed
         self.leaves: dict[Kernel, tuple[Any, Any]] = {}  # for each kernel with data of the row's: both its sets
         self.holders: dict[Kernel, tuple[Kernel, ...]] = {}  # the parts of each kernel that holds those, inner first
         if method._step_kind == StepKind.DYKSTRA:

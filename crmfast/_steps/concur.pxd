@@ -14,7 +14,8 @@ from libc.string cimport memset
 
 from crmfast._core cimport Problem, Projector, Run, Step, project
 from crmfast._kernels.tuples cimport (
-    LANES, Group, block_doubles, blocks_in, cost_of, fetch_block, live_in, places_of, project_block, put_block, tuples_of
+    LANES, Group, block_doubles, blocks_in, cost_of, fetch_block, live_in, places_of, project_block, put_block,
+    tuples_of
 )
 from crmfast._simd.shuffle cimport add_pair, fetch_pairs, vmax, zip_parts
 from crmfast._simd.signals cimport heed_signals

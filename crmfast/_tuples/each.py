@@ -8,7 +8,7 @@ import numpy as np
 
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Method, Plan, Set, kernels_of, public
-from crmfast._tuples.groups import Tuples, groups_of, tuples_kernel
+from crmfast._tuples.groups import Group, Tuples, groups_of, tuples_kernel
 from crmfast._tuples.index import Index, Part, check_entries, layers_of, parts_of, read_index, shared_entry
 from crmfast._util import checks, set_ups
 from crmfast._util.layout import Layout, Misfit, safe_norm
@@ -92,7 +92,7 @@ class Each(Composite):
         return Layout((part.rows.shape[1], *layout.shape[1:]), layout.is_complex), places
 
     def _tuples(self, layout: Layout) -> tuple[Tuples, float]:
-        groups, size = [], 0.0
+        groups, size = list[Group](), 0.0
         for part in self._parts:
             own, places = self._places(layout, part)
             try:
@@ -107,8 +107,9 @@ class Each(Composite):
         """The kernel in which each tuple counts as a set. Only that of the last layout is kept."""
         family: Kernel | None = self._derived_data.get("family")
         if family is None or family.layout != layout:
-            flags = {"convex": self.is_convex, "affine": self.is_affine}
-            family = self._derived_data["family"] = tuples_kernel(layout, *self._tuples(layout), **flags)
+            tuples, size = self._tuples(layout)
+            family = tuples_kernel(layout, tuples, size, convex=self.is_convex, affine=self.is_affine)
+            self._derived_data["family"] = family
         return family
 
     def _make_kernel(self, layout: Layout) -> Kernel:

@@ -29,7 +29,7 @@ class Settings(NamedTuple):
     patience: float = 0.0
 
 
-# Auto's on sets that are not all convex. A search among discrete sets does not get caught, and a shake only sets it back.
+# Auto's on sets that are not all convex. Among discrete sets, a shake only sets the search back.
 SEARCH, DISCRETE_SEARCH = Settings(0.5, 0.002, 800.0), Settings(0.55, 0.0005, math.inf)
 
 

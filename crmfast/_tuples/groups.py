@@ -96,7 +96,7 @@ class Tuples:
     """Groups, and the struct that describes them."""
 
     def __init__(self, groups: Sequence[Group]) -> None:
-        self.groups, self.held, fields = groups, [], []
+        self.groups, self.held, fields = groups, list[Array](), []
         self.parts = tuple(kernel for group in groups for kernel in group.kernels)
         self.count = sum(group.count for group in groups)
         self.room = max((padded(group.n * group.width) for group in groups), default=0)
@@ -154,7 +154,8 @@ def tuples_kernel(layout: Layout, tuples: Tuples, size: float = 0.0, as_one: boo
         work = max(work, group.width * max(kernel.work for kernel in group.kernels))
         cost += group.count * (group.kernels[0].cost / (4 if group.width > 1 else 1) + 20.0 * group.n)
         size = max(size, *(kernel.size for kernel in group.kernels))
-    options = {"work": 3 * tuples.room + work, "cost": cost, "size": size * math.sqrt(tuples.count if as_one else 1)}
+    size *= math.sqrt(tuples.count if as_one else 1)
+    options: dict[str, Any] = {"work": 3 * tuples.room + work, "cost": cost, "size": size}
     arguments, witness = (Borrowed(tuples.struct), int(as_one), tuples), None
     if not as_one and any(part.witness for part in tuples.parts):
         sure = tuple(part.witness or part for part in tuples.parts)
@@ -173,7 +174,7 @@ def groups_of(entry: Any, numbers: Array, layout: Layout, places: Array, end: in
     """
     if entry._problems is None:
         return [Group([entry._kernel(layout)], places, end)], 0.0
-    groups, size = [], 0.0
+    groups, size = list[Group](), 0.0
     marked = [name for name, value in entry._arguments.items() if isinstance(value, Batched)]
     while len(numbers) and len(groups) < MODELS:
         kernel = _kernel_of(model := take(entry, int(numbers[0])), numbers[0], layout)

@@ -34,14 +34,14 @@ def concur(sets: Sets, x: Vector, relax: float, adapt: float, patience: float, a
     leaders, n = others[-1].places, len(x)
     used, count = leaders >= 0, sets.members - (absorbed >= 0)
     families = [(i, twin.args) for i, twin in enumerate(sets.twins) if i != absorbed]
-    listed = [(i, *pair) for i, args in families for pair in args[3].with_twins(args[0])]
+    listed = [(i, group, twins) for i, args in families for group, twins in args[3].with_twins(args[0])]
     groups = [group for _, group, _ in listed]
     places = [group.rows(group.places) for group in groups]
     least, waited, shakes, is_new = 0.0, 0, 0, True
     while True:
         if is_new:
             copies, weights = [x[at] for at in places], [np.ones(len(at)) for at in places]
-        sums, totals, shadows, longest = np.zeros(n), np.zeros(n), [], 0.0
+        sums, totals, shadows, longest = np.zeros(n), np.zeros(n), list[Array](), 0.0
         for (_, group, twins), rows, weight in zip(listed, copies, weights, strict=True):
             p, d, lengths = group.project(twins, rows)
             group.add(weight[:, None] * (p + d), sums)

@@ -218,7 +218,7 @@ def _stack(value: Any) -> Any:
     return np.asarray(value)[None] if isinstance(value, (np.ndarray, float)) else value
 
 
-def stacks_of(arguments: dict[str, Any], rows: slice) -> dict[str, Any]:
+def stacks_of(arguments: dict[str, Any], rows: slice | Array) -> dict[str, Any]:
     return {name: v.array[rows] if isinstance(v, Batched) else _stack(v) for name, v in arguments.items()}
 
 

@@ -19,7 +19,7 @@ from crmfast.sets._pair import read_range
 
 def project_count(x: Vector, lower: float, upper: float, signs: Vector) -> Projection:
     margins, is_true = signs * (x - 0.5), np.zeros(len(x), bool)
-    wanted = int(min(max(np.count_nonzero(margins > 0), lower), upper))
+    wanted = int(min(max(int((margins > 0).sum()), lower), upper))
     is_true[np.argsort(-margins, kind="stable")[:wanted]] = True
     return deliver(x, (is_true == (signs > 0)).astype(float))
 

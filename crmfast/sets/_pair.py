@@ -1,7 +1,7 @@
 """Two points whose distance lies in a range."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def project_pair_distance(x: Vector, lower: float, upper: float) -> Projection:
     return np.append(first + push, second - push), np.append(push, -push), math.sqrt(0.5) * abs(wanted - apart)
 
 
-def read_range(lower: object, upper: object) -> tuple[float, float]:
+def read_range(lower: Any, upper: Any) -> tuple[float, float]:
     """Two numbers from 0, of which the second may be infinite."""
     least = checks.number("lower", lower, nonnegative=True)
     most = math.inf if np.ndim(upper) == 0 and upper == math.inf else checks.number("upper", upper, nonnegative=True)
