@@ -47,11 +47,14 @@ _HOMES = {
     "sets._entrywise": ["Fixed", "Magnitudes"],
     "sets._flat": ["Halfspace", "Hyperplane"],
     "sets._fourier": ["FourierMagnitudes"],
+    "sets._orthogonal": ["Orthogonal"],
     "sets._pair": ["PairDistance"],
     "sets._psphere": ["PSphere"],
     "sets._round": ["Ball", "Sphere"],
     "sets._sorted": ["L1Ball", "OneHot", "Simplex", "Sparse"],
-    "sets._spectral": ["PSDCone", "Rank"],
+    "sets._spectral": ["PSDCone", "Rank", "Spectrum"],
+    "sets._tied": ["Tied"],
+    "sets._values": ["Values"],
 }
 _MODULES = ["interop", "plot", "problems", "reference"]
 

@@ -32,19 +32,22 @@ from crmfast.sets._ellipsoid import Ellipsoid, EllipsoidSurface
 from crmfast.sets._entrywise import Fixed, Magnitudes
 from crmfast.sets._flat import Halfspace, Hyperplane
 from crmfast.sets._fourier import FourierMagnitudes
+from crmfast.sets._orthogonal import Orthogonal
 from crmfast.sets._pair import PairDistance
 from crmfast.sets._psphere import PSphere
 from crmfast.sets._round import Ball, Sphere
 from crmfast.sets._sorted import L1Ball, OneHot, Simplex, Sparse
-from crmfast.sets._spectral import PSDCone, Rank
+from crmfast.sets._spectral import PSDCone, Rank, Spectrum
+from crmfast.sets._tied import Tied
+from crmfast.sets._values import Values
 
 __version__: str
 __all__ = [
     "Affine", "Auto", "Ball", "BatchResult", "Batched", "BlockCRM", "Box", "CRM", "CentralizedCRM", "Count", "Custom",
     "Cyclic", "DR", "Diagonal", "Each", "Ellipsoid", "EllipsoidSurface", "Fixed", "FourierMagnitudes", "Graph",
     "Halfspace", "History", "Hyperplane", "Intersection", "L1Ball", "LT", "LeastSquares", "MAP", "Magnitudes", "Method",
-    "OneHot", "PACA", "PSDCone", "PSphere", "PairDistance", "Polyhedron", "Product", "Rank", "Rate", "Result",
-    "SecondOrderCone", "Set", "Simplex", "Simultaneous", "Sparse", "Sphere", "State", "Step", "Sublevel", "Subspace",
-    "Union", "build_info", "circumcenter", "compare", "convergence_rate", "find_root", "get_include", "iterate",
-    "nearest", "nearest_batch", "solve", "solve_batch",
+    "OneHot", "Orthogonal", "PACA", "PSDCone", "PSphere", "PairDistance", "Polyhedron", "Product", "Rank", "Rate",
+    "Result", "SecondOrderCone", "Set", "Simplex", "Simultaneous", "Sparse", "Spectrum", "Sphere", "State", "Step",
+    "Sublevel", "Subspace", "Tied", "Union", "Values", "build_info", "circumcenter", "compare", "convergence_rate",
+    "find_root", "get_include", "iterate", "nearest", "nearest_batch", "solve", "solve_batch",
 ]  # fmt: skip

@@ -12,7 +12,8 @@ from libc.string cimport memset
 
 from crmfast._kernels cimport (
     active_set, boundary, box, composite, cones, counting, custom, ellipsoid, entrywise, fourier, intake, largest,
-    one_hot, pair, polyhedron, psphere, semidefinite, shrink, sparse_affine, sublevel, tuples, unit_rows
+    one_hot, orthogonal, pair, polyhedron, psphere, semidefinite, shrink, sparse_affine, spectrum, sublevel, tied,
+    tuples, unit_rows, values
 )
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.panel cimport combine_panels
@@ -23,8 +24,8 @@ from crmfast._simd.vector cimport (
     squares_from, sums, take_roots, unless, update, vec, where
 )
 from crmfast._steps cimport (
-    auto_by_rows, auto_sweeps, concur, dr_by_rows, dykstra, fused, fused_ellipse, fused_spheres, least_squares, lt,
-    paca, program, sequential, witness
+    auto, auto_by_rows, auto_sweeps, concur, dr_by_rows, dykstra, fused, fused_ellipse, fused_spheres, least_squares,
+    lt, paca, program, sequential, witness
 )
 from crmfast._steps.evaluate cimport (
     add_blocks, count_projections, evaluate_all, evaluate_in_turn, find_norm_bound, find_step, free_p, go_to_q,
@@ -736,6 +737,9 @@ cdef void fill_table() noexcept:
     kernel(Kind.FIXED, entrywise.project_fixed)
     kernel(Kind.SIGNS, entrywise.project_signs)
     kernel(Kind.PHASES, entrywise.project_phases)
+    kernel(Kind.VALUES, values.project_values)
+    kernel(Kind.COMPLEX_VALUES, values.project_complex_values)
+    kernel(Kind.TIED, tied.project_tied)
     kernel(Kind.SPARSE, largest.project_sparse)
     kernel(Kind.ONE_HOT, one_hot.project_one_hot)
     kernel(Kind.PAIR_DISTANCE, pair.project_pair_distance)
@@ -763,6 +767,9 @@ cdef void fill_table() noexcept:
         kernel(Kind.FARTHEST_ROW, unit_rows.project_farthest_row)
         kernel(Kind.PSPHERE, psphere.project_psphere)
         kernel(Kind.SEMIDEFINITE, semidefinite.project_semidefinite)
+        kernel(Kind.LOW_RANK_SEMIDEFINITE, spectrum.project_by_order)
+        kernel(Kind.SPECTRUM, spectrum.project_by_order)
+        kernel(Kind.ORTHOGONAL, orthogonal.project_orthogonal)
         kernel(Kind.SUBLEVEL, sublevel.project_sublevel)
         kernel(Kind.SUBLEVEL_MEMBER, sublevel.seek_member)
         kernel(Kind.TUPLES, tuples.project_tuples)
@@ -774,7 +781,7 @@ cdef void fill_table() noexcept:
     method(StepKind.DR, set_up_dr, sizeof(DrOptions), False)
     method(StepKind.MAP, set_up_map, 0, False)
     method(StepKind.SIMULTANEOUS, set_up_simultaneous, 0, False)
-    method(StepKind.AUTO, auto_sweeps.set_up_auto, 0, True)
+    method(StepKind.AUTO, auto_sweeps.set_up_auto, sizeof(auto.Options), True)
     method(StepKind.AUTO_BY_ROWS, auto_by_rows.set_up_auto, sizeof(auto_by_rows.Options), True)
     method(StepKind.LT, lt.set_up_lt, sizeof(lt.Options), False)
     method(StepKind.CYCLIC, sequential.set_up_cyclic, 0, False)

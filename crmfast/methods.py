@@ -11,6 +11,13 @@ from crmfast._util import checks
 from crmfast._util.layout import Layout
 
 
+def _read_relax(value: object) -> float:
+    relax = checks.number("relax", value, positive=True)
+    if relax > 2:
+        raise ValueError(f"relax is {relax}, but must be at most 2: beyond that the steps grow")
+    return relax
+
+
 @public
 class Auto(Method):
     """Douglas-Rachford to find the basin and CRM to finish: the reach of one with the speed of the other.
@@ -19,12 +26,19 @@ class Auto(Method):
     as they make progress. The probe is chosen by what is known of the sets: which are affine, and which convex. On
     three or more smooth sets it steps onto all their tangent planes at once. On convex sets it first tries a few
     over-relaxed sweeps of projections.
+
+    ``relax`` is that of `DR`, for the orbit's steps. With None it is 1, except on two sets of which neither is convex
+    and one is discrete: there four values take turns.
     """
 
+    relax: float | None = None
     _step_kind = StepKind.AUTO
 
-    def __init__(self) -> None:
-        self._define()
+    def __init__(self, relax: float | None = None) -> None:
+        self._define(**({} if relax is None else {"relax": _read_relax(relax)}))
+
+    def _options(self) -> tuple[float]:
+        return (self.relax or 0.0,)
 
 
 @public
@@ -69,9 +83,7 @@ class DR(Method):
     _step_kind, _rewrites_for = StepKind.DR, "adapt"
 
     def __init__(self, relax: float = 1.0, adapt: float = 0.0) -> None:
-        relax = checks.number("relax", relax, positive=True)
-        if relax > 2:
-            raise ValueError(f"relax is {relax}, but must be at most 2: beyond that the steps grow")
+        relax = _read_relax(relax)
         if (adapt := checks.number("adapt", adapt, nonnegative=True)) > 1:
             raise ValueError(f"adapt is {adapt}, but is a share, and must be at most 1")
         self._define(relax=relax, **({"adapt": adapt} if adapt else {}))

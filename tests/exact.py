@@ -302,15 +302,60 @@ def one_hot(place):
     return cf.OneHot(0), 3, float, lambda x: min(norm(x - corner) for corner in np.eye(3, dtype=int))
 
 
+def to_spectrum(nearest):
+    """The distance to a set of Hermitian matrices, given the map from ascending eigenvalues to the nearest."""
+
+    def distance(x):
+        values = np.array(sorted(mp.eigh(mp.matrix(((x + x.conj().T) / 2).tolist()), eigvals_only=True)), object)
+        return norm([norm(x - x.conj().T) / 2, *(values - nearest(values))])
+
+    return distance
+
+
 @maker()
 def psd_cone(place):
     place.center((3, 3))
+    return cf.PSDCone(), (3, 3), float, to_spectrum(lambda values: np.maximum(values, 0))
+
+
+@maker()
+def floored_cone(place):
+    floor = abs(place.center((2, 2))[0, 0])
+    return cf.PSDCone(floor), (2, 2), float, to_spectrum(lambda values: np.maximum(values, mp.mpf(floor)))
+
+
+@maker()
+def cone_of_rank(place):
+    place.center((2, 2))
+    return cf.PSDCone(rank=1), (2, 2), float, to_spectrum(lambda values: [0, max(values[1], 0)])
+
+
+@maker()
+def spectrum(place):
+    values = place.center((3, 3), complex)[0].real
+    return cf.Spectrum(values), (3, 3), complex, to_spectrum(lambda _: exact(np.sort(values)))
+
+
+@maker()
+def orthogonal(place):
+    scale = abs(place.center((3, 2))[0, 0])
 
     def distance(x):
-        values = mp.eigsy(mp.matrix(((x + x.T) / 2).tolist()), eigvals_only=True)
-        return norm([norm(x - x.T) / 2, *(min(value, 0) for value in values)])
+        return norm([value - scale for value in mp.svd_r(mp.matrix(x.tolist()), compute_uv=False)])
 
-    return cf.PSDCone(), (3, 3), float, distance
+    return cf.Orthogonal(scale), (3, 2), float, distance
+
+
+@maker((float,), (complex,))
+def values(place, dtype):
+    listed = place.center(3, dtype)
+    return cf.Values(listed), 3, dtype, lambda x: norm([min(abs(exact(listed) - entry)) for entry in x])
+
+
+@maker()
+def tied(place):
+    place.center(4)
+    return cf.Tied([1, 1, 0, 1]), 4, float, lambda x: norm(x[[0, 1, 3]] - x[[0, 1, 3]].sum() / 3)
 
 
 @maker()

@@ -22,9 +22,10 @@ METHODS = {
 # Their projections need no LAPACK, SuperLU, numpy.fft or libm, whose last bits depend on the machine.
 CLOSED_FORM = (
     cf.Ball, cf.Box, cf.Custom, cf.Diagonal, cf.Fixed, cf.Halfspace, cf.Hyperplane, cf.L1Ball, cf.Magnitudes, cf.OneHot,
-    cf.Product, cf.SecondOrderCone, cf.Simplex, cf.Sparse, cf.Sphere, cf.Union,
+    cf.Product, cf.SecondOrderCone, cf.Simplex, cf.Sparse, cf.Sphere, cf.Tied, cf.Union, cf.Values,
 )  # fmt: skip
-SAME_EVERYWHERE = (*CLOSED_FORM, cf.PSphere, cf.PSDCone)  # by an exp, a log and an eigensolver of our own
+# These have an exp, a log, an eigensolver or a polar factor of our own.
+SAME_EVERYWHERE = (*CLOSED_FORM, cf.Orthogonal, cf.PSphere, cf.PSDCone, cf.Spectrum)
 
 
 def digest(arrays):

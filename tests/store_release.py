@@ -40,7 +40,10 @@ def sets_and_points():
         "L1Ball": (cf.L1Ball(center, 1), x),
         "Magnitudes": (cf.Magnitudes(np.abs(grid)), waves),
         "OneHot": (cf.OneHot(1), grid),
+        "Orthogonal": (cf.Orthogonal(2), waves),
         "PSDCone": (cf.PSDCone(), grid),
+        "PSDCone-floor": (cf.PSDCone(floor=0.5), grid),
+        "PSDCone-rank": (cf.PSDCone(rank=1), -grid * grid.T[::-1]),
         "PSphere": (cf.PSphere(center, 1, 3), x),
         "Polyhedron": (cf.Polyhedron(rows, [0, -np.inf], [1, 2]), x),
         "Polyhedron-sparse": (cf.Polyhedron(csr_matrix(rows), upper=[-4, 2]), x),
@@ -51,11 +54,14 @@ def sets_and_points():
         "SecondOrderCone": (cf.SecondOrderCone(), x),
         "Simplex": (cf.Simplex(2), x),
         "Sparse": (cf.Sparse(1, nonnegative=True), -x),
+        "Spectrum": (cf.Spectrum([3, -1]), grid),
         "Sphere": (cf.Sphere(center, 4), x),
         "Sphere-complex": (cf.Sphere(1j * grid, 1), waves),
         "Sublevel": (cf.Sublevel(stored.disc_level, stored.disc_gradient), x[:2]),
         "Subspace": (cf.Subspace(rows, center), x),
+        "Tied": (cf.Tied([4, 1, 4]), x),
         "Union": (cf.Union([ball, box]), x),
+        "Values": (cf.Values([2, -1, 0]), x),
     }
 
 
@@ -143,6 +149,7 @@ def results():
 def store(folder):
     """Write the examples that the folder lacks, and return their names."""
     examples = sets_and_points() | {type(method).__name__: (method, None) for method in methods()}
+    examples["Auto-relaxed"] = cf.Auto(0.5), None
     examples |= {name: (pair, None) for name, pair in results().items()}
     folder.mkdir(parents=True, exist_ok=True)
     names = [name for name in examples if not any(folder.glob(f"{name}.*"))]

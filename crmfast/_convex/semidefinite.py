@@ -4,8 +4,8 @@ This is the method of Qi and Sun (SIAM J. Matrix Anal. Appl. 28, 2006), for any 
 cone, and a a point of the set, it minimises ½ |P(x0 + y)|² - a · y over the normals y of the set. The gradient is the
 displacement of P(x0 + y) from the set. One eigendecomposition gives that and its derivative, on which conjugate
 gradients find the step. If the set fixes the trace, the identity is a normal that moves no eigenvector, so the best
-multiple of it comes free with each eigendecomposition. _solve/semidefinite.py decides whether a step has
-converged.
+multiple of it comes free with each eigendecomposition. A floor under the eigenvalues only moves the cone's apex.
+_solve/semidefinite.py decides whether a step has converged.
 """
 
 import math
@@ -48,24 +48,27 @@ def _hermitian(matrix: Array) -> Array:
 
 
 class Spectrum:
-    """The eigenvectors of a Hermitian matrix: ``low`` for the negative eigenvalues, ``high`` for the others.
+    """The eigenvectors of a Hermitian matrix: ``low`` for the eigenvalues below the floor, ``high`` for the others.
 
-    Given a positive ``trace``, the eigenvalues are raised by the ``lift`` that gives the projection this trace,
-    unless that would cut its rank to a fraction: the derivative there says little about the answer.
+    Eigenvalues and ``trace`` count from the floor. Given a positive trace, they are raised by the ``lift`` that gives
+    the projection this trace, unless that would cut its rank to a fraction: the derivative there says little.
     """
 
-    def __init__(self, matrix: Array, trace: float = 0.0) -> None:
+    def __init__(self, matrix: Array, trace: float = 0.0, floor: float = 0.0) -> None:
         values, vectors = np.linalg.eigh(matrix)
+        values, self.floor = values - floor, floor
         lift = float(((trace - values[::-1].cumsum()) / np.arange(1, len(values) + 1)).min()) if trace > 0 else 0.0
         self.lift = lift if 4 * np.count_nonzero(values > -lift) >= np.count_nonzero(values > 0) else 0.0
-        self.size = length(values) + abs(self.lift) * math.sqrt(len(values))
+        self.size = length(values) + (abs(self.lift) + floor) * math.sqrt(len(values))
         values += self.lift
         k = int(values.searchsorted(0.0))
         self.low, self.high = vectors[:, :k].copy(), vectors[:, k:].copy()
         self.below, self.above = values[:k], values[k:]
 
     def projection(self) -> Array:
-        return _gram(self.high, self.above)
+        nearest = _gram(self.high, self.above)
+        nearest.flat[:: len(nearest) + 1] += self.floor
+        return nearest
 
     def mixing(self) -> Array:
         """The divided differences of max(t, 0) between the high and the low eigenvalues."""
@@ -160,7 +163,7 @@ class FixedDiagonal(Flat):
         return total
 
     def shortfall(self, spectrum: Spectrum) -> Array:
-        missing: Array = self.anchor - _squares(spectrum.high[self.rows]) @ spectrum.above
+        missing: Array = self.anchor - spectrum.floor - _squares(spectrum.high[self.rows]) @ spectrum.above
         return missing
 
     def derivative(self, spectrum: Spectrum) -> Derivative:
@@ -202,25 +205,25 @@ def _solve(derivative: Derivative, damping: float, right: Array, enough: float) 
     return step, products
 
 
-def evaluations(flat: Flat, x0: Array, atol: float, rtol: float) -> Iterator[tuple[Array, Array] | None]:
+def evaluations(flat: Flat, floor: float, x0: Array, atol: float, rtol: float) -> Iterator[tuple[Array, Array] | None]:
     """For each step, the normal y and the projection of x0 + y on the cone; or None if that is not yet near the set.
 
     The steps end when rounding stops them, or if they do not seem to lead anywhere.
     """
     normal, hermitian, (identity, trace) = flat.towards(x0), _hermitian(x0), flat.identity()
     step, dual, miss, slope, damping = np.zeros_like(normal), math.inf, math.inf, 0.0, LEAST_DAMPING
-    products = 0
+    products, trace, anchor = 0, trace - floor * len(x0), flat.anchor - floor * identity
     for _ in range(MOST_EVALUATIONS):
         trial = normal + step
         if not 2.0**-200 < length(shifted := flat.shifted(hermitian, trial)) < 2.0**200:  # NaN may hang LAPACK
             return
-        spectrum = Spectrum(shifted, trace)
+        spectrum = Spectrum(shifted, trace, floor)
         trial, shortfall = trial + spectrum.lift * identity, flat.shortfall(spectrum)
         trace = trace if spectrum.lift else 0.0
         is_near = (left := length(shortfall)) <= atol + rtol * spectrum.size
         yield (flat.matrix(trial), spectrum.projection()) if is_near else None
         size = spectrum.size + length(trial)
-        value, blur = 0.5 * _inner(spectrum.above, spectrum.above) - _inner(flat.anchor, trial), 2.0**-46 * size * size
+        value, blur = 0.5 * _inner(spectrum.above, spectrum.above) - _inner(anchor, trial), 2.0**-46 * size * size
         is_rounding = not left > 2.0**-52 * size or (left > 0.9 * miss and miss < 2.0**-44 * size)
         if is_rounding or products > MOST_PRODUCTS:
             return

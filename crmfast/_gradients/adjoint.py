@@ -31,11 +31,14 @@ from crmfast.sets._custom import Custom
 from crmfast.sets._ellipsoid import Ellipsoid
 from crmfast.sets._entrywise import Fixed, Magnitudes
 from crmfast.sets._flat import Halfspace, Hyperplane
+from crmfast.sets._orthogonal import Orthogonal
 from crmfast.sets._pair import PairDistance
 from crmfast.sets._psphere import PSphere
 from crmfast.sets._round import Ball, Sphere
 from crmfast.sets._sorted import L1Ball, Simplex, Sparse
-from crmfast.sets._spectral import PSDCone, Rank
+from crmfast.sets._spectral import PSDCone, Rank, Spectrum
+from crmfast.sets._tied import Tied
+from crmfast.sets._values import Values
 
 Place = tuple[Set, str]  # a set, and the name of an argument
 PIECE = 2**18  # numbers, at most, in the normals of the rows that are worked on at a time; more would leave the cache
@@ -57,7 +60,9 @@ FACES: dict[type, type[Face]] = {
     SecondOrderCone: curved_faces.ConeFace,
     Simplex: flat_faces.SimplexFace,
     Subspace: flat_faces.SubspaceFace,
-    **dict.fromkeys([Magnitudes, PSphere, Rank, Sparse, Sphere], flat_faces.PointFace),  # convex only as one point
+    Tied: flat_faces.TiedFace,
+    # These are convex only as one point.
+    **dict.fromkeys([Magnitudes, Orthogonal, PSphere, Rank, Sparse, Spectrum, Sphere, Values], flat_faces.PointFace),
 }
 
 

@@ -178,12 +178,17 @@ class ConeFace(Face):
 
 
 class SemidefiniteFace(Face):
-    """The matrices of the answer's rank. Normal to them are the skew ones, and those within its null space."""
+    """The matrices of the answer's rank above the floor. The skew ones are normal, and those within its null space."""
 
     is_curved = True
 
+    def _above_floor(self, flat: Array) -> tuple[Array, Array]:
+        values, vectors = np.linalg.eigh(_hermitian(self.part.shaped(flat)))
+        return values - self.floor, vectors
+
     def locate(self, x: Array, near: Array) -> None:
-        values, vectors = np.linalg.eigh(_hermitian(self.part.shaped(x)))
+        self.floor = self.part.column("floor", self.rows) if "floor" in self.part.arguments else 0.0
+        values, vectors = self._above_floor(x)
         inverses = ratio(1.0, values, values > near)
         null = (vectors * (values <= near)[:, None]) @ _adjoint(vectors)
         self.pseudoinverse = (vectors * inverses[:, None]) @ _adjoint(vectors)
@@ -201,7 +206,7 @@ class SemidefiniteFace(Face):
 
     def ease(self, push: Force) -> Bend:
         """The answer and its multiplier share their eigenvectors, in which I + `bend` is diagonal."""
-        values, vectors = np.linalg.eigh(_hermitian(self.part.shaped(self.x + push.across)))
+        values, vectors = self._above_floor(self.x + push.across)
         ratios = ratio(-values[:, None], values[:, :, None], (values > self.near)[:, :, None]).clip(0)
         softness, back = 1 / (1 + ratios + ratios.swapaxes(1, 2)), _adjoint(vectors)
         return lambda v: flattened(vectors @ (softness * (back @ self.part.shaped(v) @ vectors)) @ back)

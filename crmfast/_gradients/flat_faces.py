@@ -146,6 +146,25 @@ class DiagonalFace(Face):
         self.across = across
 
 
+class TiedFace(Face):
+    tilted_by = ()
+
+    def _groups(self, labels: Array) -> tuple[Array, Array, Array]:
+        """Each entry's group, the entries in the order of their groups, and the size of each group."""
+        _, groups, sizes = np.unique(labels.ravel(), return_inverse=True, return_counts=True)
+        return groups, np.argsort(groups, kind="stable"), sizes
+
+    def locate(self, x: Array, near: Array) -> None:
+        groups, order, sizes = self.part.derived("labels", self.rows, self._groups)
+
+        def across(v: Array) -> Array:
+            entries = self.part.entries(v)
+            means = np.add.reduceat(entries[:, order], sizes.cumsum() - sizes, axis=1) / sizes
+            return flattened(entries - means[:, groups])
+
+        self.across = across
+
+
 class SubspaceFace(Face):
     tilted_by = ("basis",)
 

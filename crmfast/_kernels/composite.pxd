@@ -3,10 +3,21 @@
 from libc.string cimport memcpy
 
 from crmfast._core cimport Projector, project
+from crmfast._kinds cimport Kind
 from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
     Space, W, block_size, clear_padding, copy, copy_where, deliver, norm, padded, vec, vectors, whole
 )
+
+
+cdef inline bint is_discrete(const Projector *shape) noexcept nogil:
+    """Whether it is known to have finitely many points. Twin: `is_discrete` in reference/_auto.py."""
+    if shape.kind == Kind.PRODUCT or shape.kind == Kind.UNION:
+        for i in range(shape.arg[1].count):
+            if not is_discrete(shape.arg[0].parts[i]):
+                return False
+        return True
+    return shape.kind in (Kind.VALUES, Kind.COMPLEX_VALUES, Kind.SIGNS, Kind.ONE_HOT)
 
 
 cdef inline int project_product(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,

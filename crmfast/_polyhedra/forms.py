@@ -17,8 +17,8 @@ FEW_ENTRIES = 4096  # up to here Douglas-Rachford keeps a whole block for each r
 class _AutoByRows(Method):
     _step_kind = StepKind.AUTO_BY_ROWS
 
-    def __init__(self, slack: SlackForm) -> None:
-        self._define(size=slack.size, work=slack.work, slack=slack)
+    def __init__(self, slack: SlackForm, relax: float) -> None:
+        self._define(size=slack.size, work=slack.work, slack=slack, relax=relax)
 
 
 class _DRByRows(Method):
@@ -63,7 +63,7 @@ class Forms:
         layout, rows = self.layout, sum(part.m for part in self.polyhedra)
         if type(method) is Auto:
             form = self.slack.size, self.slack.work, False  # as format 1 stores it
-            return Plan(layout, self.families, method, _AutoByRows(self.slack), form)
+            return Plan(layout, self.families, method, _AutoByRows(self.slack, *method._options()), form)
         if isinstance(method, LeastSquares):
             return Plan(layout, self.families, method)
         if type(method) in (CRM, MAP, Simultaneous) and rows + len(self.others) != 2:

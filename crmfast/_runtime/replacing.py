@@ -30,9 +30,10 @@ def replaced(old: Any, changes: dict[str, Any]) -> Any:
             f"replace cannot know how a {name} is made, as its constructor is not one of crmfast's; "
             f"make a new {name}, or give the class a method replace"
         )
+    names = [*getattr(old, "_omitted", ()), *old._arguments]  # the former are left out where they have their defaults
     for changed in changes:
-        if changed not in old._arguments:
-            known = f"its arguments are {', '.join(old._arguments)}" if old._arguments else "it has none"
+        if changed not in names:
+            known = f"its arguments are {', '.join(dict.fromkeys(names))}" if names else "it has none"
             raise TypeError(f"{name} has no argument {changed!r}; {known}")
     made, arguments = old.__new__(cls), {**old._arguments, **changes}
     hand_down(old, made, arguments)

@@ -25,10 +25,11 @@ from crmfast.sets._affine import Affine, Subspace
 from crmfast.sets._nesting import Composite, members_of
 from crmfast.sets._reading import read_parts
 from crmfast.sets._spectral import PSDCone
+from crmfast.sets._tied import Tied
 
 FEW = 32  # equations of an Affine. It has factorised them, so with more a sweep is far cheaper than a basis of them.
 FEWEST_ROWS = 40  # of a semidefinite matrix. With fewer, compiled sweeps are quicker than Newton's steps in NumPy.
-OPENINGS = (*LINEAR, Composite, Subspace, PSDCone)  # the sets for which there may be a better way than sweeps
+OPENINGS = (*LINEAR, Composite, Subspace, PSDCone, Tied)  # the sets for which there may be a better way than sweeps
 
 
 def _system(members: Sequence[Set], kernels: list[Kernel], layout: Layout) -> System:

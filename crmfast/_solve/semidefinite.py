@@ -18,6 +18,7 @@ from crmfast.sets._affine import Affine, Subspace
 from crmfast.sets._entrywise import Fixed
 from crmfast.sets._flat import Hyperplane
 from crmfast.sets._spectral import PSDCone
+from crmfast.sets._tied import Tied
 
 
 class _Pair:
@@ -54,15 +55,16 @@ class _Pair:
 def by_newton(sets: Sequence[Set], x0: Array, limits: tuple[float, float, int]) -> Result | int:
     """For two sets and a matrix: a result that has converged, or else the number of projections spent in vain."""
     cone, layout, (atol, rtol, max_iter) = int(isinstance(sets[1], PSDCone)), Layout.of(x0), limits
-    is_flat = isinstance(flat := sets[1 - cone], (Fixed, Hyperplane, Affine, Subspace)) and flat.is_convex
-    if not (is_flat and isinstance(sets[cone], PSDCone) and sets[cone].is_convex):
+    is_flat = isinstance(flat := sets[1 - cone], (Fixed, Hyperplane, Affine, Subspace, Tied)) and flat.is_convex
+    if not (is_flat and isinstance(entry := sets[cone], PSDCone) and entry.is_convex and entry.rank is None):
         return 0
     kernels = kernels_of(sets, layout)
     if kernels[1 - cone].witness is not None:
         return 0
     pair = _Pair(kernels, cone, layout.flat(x0), atol, rtol)
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-        for steps, trial in zip(range(max_iter + 1), evaluations(flat_of(flat, layout), x0, atol, rtol), strict=False):
+        trials = evaluations(flat_of(flat, layout), entry.floor, x0, atol, rtol)
+        for steps, trial in zip(range(max_iter + 1), trials, strict=False):
             pair.projections += 2
             if trial is not None and (found := pair.sweep(*map(layout.flat, trial))):
                 x, move, residual = layout.points(found[0]), found[1], found[2]

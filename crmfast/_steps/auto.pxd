@@ -5,6 +5,7 @@
 from libc.math cimport INFINITY
 
 from crmfast._core cimport COLINEAR, Problem, Run, Step, follow, lead, project
+from crmfast._kernels.composite cimport is_discrete
 from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport (
     COLUMNS, EPSILON, Space, W, all_of, any_of, bits_of, block_size, copy_where, dot, each, fill, first, get, is_set,
@@ -17,6 +18,9 @@ from crmfast._steps.evaluate cimport (
 from crmfast._steps.newton cimport SEARCH_BLOCKS, misfit_of, nudge, onto_tangents
 from crmfast._steps.run cimport abs_error_of
 
+ctypedef struct Options:
+    double relax  # of the orbit's steps, or 0 to have it chosen
+
 ctypedef struct State:
     double[W] probing, credit
     double share[W]  # the credit that a step of the orbit earns; not positive until it has begun
@@ -25,6 +29,9 @@ ctypedef struct State:
     double misses[W]
     double drift[W]  # bounds its distance from the affine set
     double misfit[W]  # at the point where its last Newton step began, or 0
+
+cdef enum:
+    TURN = 512  # iterations for each relaxation that `choose_relax` tries
 
 cdef enum:  # saved blocks; the orbit's step comes last, as it has a block for each set
     PROBE, LAST, STEP
@@ -50,6 +57,20 @@ cdef inline Probe kind_of(const Problem *problem) noexcept nogil:
     if not problem.pair:
         return NEWTON if not problem.convex or (problem.surfaces and problem.count <= 32) else MANY
     return IN_B if problem.sets[1].affine else IN_A if problem.sets[0].affine else TANGENT
+
+
+cdef inline void choose_relax(const Run *run, double *relax) noexcept nogil:
+    """A search among discrete points succeeds only in a range that depends on the problem, so it tries four in turn."""
+    cdef const Problem *problem = run.problem
+    cdef double given = (<const Options *>problem.options).relax
+    cdef long long turn
+    fill(relax, given if given else 1.0)
+    if given or not problem.pair or problem.sets[0].convex or problem.sets[1].convex:
+        return
+    if is_discrete(problem.sets[0]) or is_discrete(problem.sets[1]):
+        for k in range(W):
+            turn = <long long>run.progress.iterations[k] // TURN % 4
+            relax[k] = 0.25 if turn == 0 else 1.0 if turn == 1 else 0.125 if turn == 2 else 0.5
 
 
 cdef inline vec *saved(const Run *run, int which) noexcept nogil:
@@ -376,12 +397,26 @@ cdef inline bint has_open_step(const Run *run) noexcept nogil:
     return W == 1 and not run.problem.pair and not run.progress.trial[0]
 
 
-cdef inline int move(Run *run) except -1 nogil:
+cdef inline void step_orbit(Run *run, bint is_open) noexcept nogil:
     cdef const Space *s = &run.space
-    cdef const State *state = <const State *>run.state
-    cdef Probe kind = kind_of(run.problem)
     cdef vec *step = saved(run, STEP)
     cdef vec *x = run.x
+    cdef double relax[W]
+    cdef vec moved
+    choose_relax(run, relax)
+    if is_open:
+        finish_step(run, step, x if relax[0] == 1.0 else NULL)
+    for _ in range(0 if is_open and relax[0] == 1.0 else run.step.blocks):
+        for j in range(first(s), last(s)):
+            moved = x[j] + each(relax, j) * step[j]
+            x[j] = moved if W == 1 else where(run.progress.trial, j, x[j], moved)
+        x += block_size(s)
+        step += block_size(s)
+
+
+cdef inline int move(Run *run) except -1 nogil:
+    cdef const State *state = <const State *>run.state
+    cdef Probe kind = kind_of(run.problem)
     cdef bint is_open = has_open_step(run)
     cdef double heading[W]
     cdef Leap leap
@@ -406,14 +441,10 @@ cdef inline int move(Run *run) except -1 nogil:
         curb_drift(run, kind, &leap, heading)
     for c in range(COLUMNS):
         set_flag(run.progress.trial, c, is_set(state.probing, c) & (get(state.credit, c) >= 1.0))
-    if is_open:
-        finish_step(run, step, NULL if run.progress.trial[0] else x)
-    elif not all_of(run.progress.trial):
-        for _ in range(run.step.blocks):
-            for j in range(first(s), last(s)):
-                x[j] = x[j] + step[j] if W == 1 else where(run.progress.trial, j, x[j], x[j] + step[j])
-            x += block_size(s)
-            step += block_size(s)
+    if not all_of(run.progress.trial):
+        step_orbit(run, is_open)
+    elif is_open:
+        finish_step(run, saved(run, STEP), NULL)
     return 0
 
 

@@ -36,6 +36,7 @@ ctypedef struct Table:  # `SlackForm.table`
 ctypedef struct Options:
     double size, work  # the length of a point of the slack form (0 for none), and the work that its sets need
     Table *table
+    double relax  # all of the inner run's options
 
 ctypedef struct State:
     double phase[W]
@@ -71,8 +72,8 @@ cdef inline Py_ssize_t packed_size(const Run *inner) noexcept nogil:
     return kept_doubles(inner) + padded(stored_size(&inner.step))
 
 
-cdef inline void set_up_inner(Run *inner, Problem *problem) noexcept nogil:
-    problem.step_kind, problem.options = StepKind.AUTO, NULL
+cdef inline void set_up_inner(Run *inner, Problem *problem, const Options *options) noexcept nogil:
+    problem.step_kind, problem.options = StepKind.AUTO, &options.relax
     set_up(problem, &inner.step)
     begin(inner, problem)
 
@@ -86,7 +87,7 @@ cdef inline Run *open_inner(Run *run, Table *table) noexcept nogil:
     cdef Problem *problem = <Problem *>(inner + 1)
     cdef double *kept = <double *>inner + header_size()
     describe(problem, table.sets, 2)
-    set_up_inner(inner, problem)
+    set_up_inner(inner, problem, <const Options *>run.problem.options)
     cdef double *answers = kept + packed_size(inner)
     lay_out(inner, kept, answers, answers + 2 * padded(problem.n))
     return inner
@@ -258,7 +259,7 @@ cdef inline void set_up_auto(const Problem *problem, Step *step) noexcept nogil:
         memset(&slack, 0, sizeof(Problem))
         slack.sets, slack.count, slack.pair = stand_ins, 2, True
         slack.n, slack.work = <Py_ssize_t>options.size, <Py_ssize_t>options.work
-        set_up_inner(&inner, &slack)
+        set_up_inner(&inner, &slack, options)
         step.saved += packed_size(&inner) // problem.n + 1
         rest = 2 * padded(slack.n) + scratch_doubles(&inner)
         step.extra = (header_size() + packed_size(&inner) + rest) // padded(problem.n) + 1

@@ -171,7 +171,10 @@ cdef inline int project_all(Run *run, const vec *x, vec *p, vec *scratch, vec *d
 
 cdef inline bint only_delivers(const Projector *shape) noexcept nogil:
     """Whether its kernel leaves p to `deliver`, so that p may be NULL."""
-    return shape.kind in (Kind.ONE_HOT, Kind.FOURIER, Kind.SEMIDEFINITE, Kind.DIAGONAL, Kind.SUBSPACE)
+    return shape.kind in (
+        Kind.ONE_HOT, Kind.FOURIER, Kind.SEMIDEFINITE, Kind.DIAGONAL, Kind.SUBSPACE, Kind.COMPLEX_VALUES, Kind.TIED,
+        Kind.ORTHOGONAL, Kind.SPECTRUM, Kind.LOW_RANK_SEMIDEFINITE
+    )
 
 
 cdef inline void gathering(const void *context, Py_ssize_t j, vec *terms) noexcept nogil:

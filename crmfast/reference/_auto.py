@@ -7,6 +7,7 @@ from itertools import count
 import numpy as np
 
 from crmfast._kinds import Kind
+from crmfast._runtime.kernel import Kernel
 from crmfast._util.sums import COLINEAR, EPSILON, dot, in_turn, norm
 from crmfast._util.types import Real, Vector
 from crmfast.reference._evaluate import Evaluation, Sets, Steps, find_step, project_all, project_pair
@@ -167,7 +168,19 @@ def sweeps(sets: Sets, x: Vector) -> Generator[Evaluation, None, Vector]:
             return y
 
 
-def auto(sets: Sets, x: Vector) -> Steps:
+def is_discrete(kernel: Kernel) -> bool:
+    if kernel.kind in (Kind.PRODUCT, Kind.UNION):
+        return all(map(is_discrete, kernel.args[0]))
+    return kernel.kind in (Kind.VALUES, Kind.COMPLEX_VALUES, Kind.SIGNS, Kind.ONE_HOT)
+
+
+def relaxations(sets: Sets, given: float) -> tuple[float, ...]:
+    """Those of the orbit, which take turns of 512 iterations."""
+    is_search = sets.pair and not any(kernel.convex for kernel in sets.kernels) and any(map(is_discrete, sets.kernels))
+    return (0.25, 1.0, 0.125, 0.5) if is_search and not given else (given or 1.0,)
+
+
+def auto(sets: Sets, x: Vector, relax: float) -> Steps:
     are_few_surfaces = sets.members <= 32 and all(kernel.kind in SURFACES for kernel in sets.kernels)
     kind = NewtonProbe if are_few_surfaces or not sets.convex else Probe
     if sets.pair:
@@ -180,14 +193,15 @@ def auto(sets: Sets, x: Vector) -> Steps:
         probe, credit = kind(sets, orbit), 3.0
     else:
         yield (orbit := find_step(sets, sets.lift(x)))
-    mark = orbit.gap
+    mark, turns = orbit.gap, relaxations(sets, relax)
     for steps in count(1):  # where the orbit has the first
         if probe is None and credit >= 4:
             probe, low, misses = kind(sets, orbit), np.inf, 0
             if share < 1 and not sets.convex:  # the last probe may have been held on an axis of symmetry
                 probe.nudge(orbit.gap)
         if probe is None or credit < 1:
-            yield (orbit := find_step(sets, orbit.x + orbit.step))
+            relax = turns[(steps - 2) // 512 % len(turns)]  # there are several only where the probe had the first
+            yield (orbit := find_step(sets, orbit.x + relax * orbit.step))
             has_found = kind is NewtonProbe and orbit.gap <= mark / 2  # a basin, so it need not wait
             credit, mark = max(credit + share, 4.0 if has_found else -np.inf), min(mark, orbit.gap)
             continue

@@ -44,7 +44,7 @@ def discount_length(sets: Sets, seen: Evaluation, extent: Real) -> Evaluation:
     return seen
 
 
-def auto(sets: Sets, x: Vector, size: int, work: int, slack: SlackForm) -> Steps:
+def auto(sets: Sets, x: Vector, size: int, work: int, slack: SlackForm, relax: float) -> Steps:
     window, last, extent = Window(sets), np.zeros_like(x), 0.0
     most = np.inf if all(kernel.convex for kernel in sets.kernels) else 16  # else leaps can grow without end
     while True:
@@ -57,7 +57,7 @@ def auto(sets: Sets, x: Vector, size: int, work: int, slack: SlackForm) -> Steps
         x = x + last
 
     lifted, at_rest = Sets(kernels, sets.solve), False
-    for inner in _auto.auto(lifted, slack.lift(window.best)):
+    for inner in _auto.auto(lifted, slack.lift(window.best), relax):
         point = slack.columns * inner.shadows[0][: x.size]
         digest = np.bincount(np.arange(size) % x.size, inner.x).astype(np.float64)  # moves when the orbit does
         sound = inner.probe is not None or inner.gap + inner.norm_bound < np.inf

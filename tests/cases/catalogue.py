@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 from numpy.linalg import eigvalsh, norm, svd
 
@@ -79,6 +81,49 @@ def semidefinite(n, is_complex=False):
     return case("semidefinite", lambda s: cf.PSDCone(), (n, n), satisfies, is_complex, [np.eye(n)], count=6)
 
 
+def floored(n, floor, is_complex=False):
+    def satisfies(p):
+        return (p == p.conj().T).all() and eigvalsh(p)[0] > floor - 1e-13
+
+    return case("floored", lambda s: cf.PSDCone(s * floor), (n, n), satisfies, is_complex, [np.eye(n)], count=4)
+
+
+def gram(n, r, is_complex=False):
+    def satisfies(p):
+        return (p == p.conj().T).all() and eigvalsh(p)[0] > -1e-13 and eigvalsh(p)[-r - 1] < 1e-13
+
+    return case("gram", lambda s: cf.PSDCone(rank=r), (n, n), satisfies, is_complex, [np.eye(n)], count=4)
+
+
+def spectrum(listed, is_complex=False):
+    def satisfies(p):
+        return (p == p.conj().T).all() and norm(eigvalsh(p) - sorted(listed)) < 1e-13
+
+    n = len(listed)
+    return case("spectrum", lambda s: cf.Spectrum(s * np.array(listed)), (n, n), satisfies, is_complex, count=4)
+
+
+def orthogonal(shape, scale, is_complex=False):
+    def satisfies(p):
+        return norm(svd(p)[1] - scale) < 1e-13
+
+    special = [np.eye(*shape)]
+    made = case("orthogonal", lambda s: cf.Orthogonal(s * scale), shape, satisfies, is_complex, special, count=4)
+    return replace(made, special=[made.special[0], *made.special[3:]])  # its twin is slow where the rank is low
+
+
+def values(shape, listed, is_complex=False):
+    listed = np.array(listed)
+    return case("values", lambda s: cf.Values(s * listed), shape, lambda p: np.isin(p, listed).all(), is_complex)
+
+
+def tied(labels, is_complex=False):
+    def satisfies(p):
+        return all(len(set(p[labels == label])) == 1 for label in labels.flat)
+
+    return case("tied", lambda s: cf.Tied(labels), labels.shape, satisfies, is_complex)
+
+
 def rank(shape, r, is_complex=False):
     return case("rank", lambda s: cf.Rank(r), shape, lambda p: svd(p)[1][r] < 1e-13, is_complex, count=6)
 
@@ -120,4 +165,12 @@ CASES = [
     fourier((4, 16), tolerance=1e-13),
     fourier((32,), is_complex=True, tolerance=1e-13),
     fourier((11, 2)),
+    floored(3, 0.5),
+    gram(3, 1),
+    spectrum([2, -1, 0.5], is_complex=True),
+    orthogonal((3, 2), 1.5),
+    values((9,), [3, -1, 0, 2, -1]),
+    values((2,), np.linspace(-2, 2, 41) ** 3),
+    values((3,), [1, 1j, -1, -1j], is_complex=True),
+    tied(np.array([[7, -2, 4], [-2, 7, 0], [5, -2, 7]])),
 ]
