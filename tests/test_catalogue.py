@@ -253,10 +253,16 @@ def test_compiled_projections_give_the_same_bits_on_every_instruction_set():
         for n in 3, 9, 37, 101:
             x = rng.standard_normal((n, n))
             sets = cf.PSDCone(), cf.Simplex(), cf.L1Ball(0, 9), cf.OneHot(0), cf.OneHot(1)
+            sets += cf.PSDCone(0.5), cf.Values(x[0]), cf.Tied(x.round())
             print(hashlib.sha256(np.array([[s.project(x), s.reflect(x)] for s in sets])).hexdigest())
+        for n in 3, 9, 21:
+            x = rng.standard_normal((n, n))
+            sets = cf.Spectrum(x[0]), cf.PSDCone(rank=2), cf.Orthogonal(), cf.Values(x[0])
+            points = x, x + 1j * x[::-1], np.ones((n, n))
+            print(hashlib.sha256(b"".join(s.project(point).tobytes() for s in sets for point in points)).hexdigest())
     """
     (printed,) = {run_code(code, CRMFAST_ISA=isa) for isa in cf.build_info()["isas"]}
-    assert len(set(printed.split())) == 2 * len(COMPILED_SHAPES) + 4
+    assert len(set(printed.split())) == 2 * len(COMPILED_SHAPES) + 7
 
 
 @pytest.mark.parametrize(

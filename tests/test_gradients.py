@@ -89,12 +89,22 @@ def test_at_kinks_gradients_are_finite_and_do_not_grow(case):
         cf.FourierMagnitudes(np.zeros(3), [False, True, False]), cf.Union([cf.Ball(0, 1)]),
         cf.Product([cf.Intersection([cf.Ball(0, 1), cf.Box(-0.8, 2)]), cf.SecondOrderCone()], [2, 1]),
         cf.Each(cf.PairDistance(0, cf.Batched([0, 0.5])), [[2, 0], [0, 1]]), cf.Each(cf.Ball(0, 1), [[2, 0], [1, 2]]),
-        cf.Each(cf.Halfspace([1, 2, -1], -2), [[2, 0, 1]]),
+        cf.Each(cf.Halfspace([1, 2, -1], -2), [[2, 0, 1]]), cf.Values([2, 2]),
     ],
     ids=lambda entry: type(entry).__name__,
 )  # fmt: skip
 def test_sets_that_are_convex_only_at_times(entry):
     assert_gradient_in_points([entry], 2 * np.random.default_rng(0).standard_normal((4, 3)))
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [cf.PSDCone(rank=0), cf.Spectrum([2, 2]), cf.Orthogonal(0), cf.PSDCone(cf.Batched([0, 0.5, 1, 3]))],
+    ids=repr,
+)
+def test_single_matrices_and_a_floor_for_each_row(entry):
+    points = 2 * like(np.random.default_rng(0), np.zeros((4, 2, 2), complex))
+    assert_gradient_in_points([entry, cf.Ball(0, 4.5)], points)
 
 
 def arguments_of(kind, rng, is_complex):
@@ -163,6 +173,8 @@ DEGENERATE = {
     "many rows through a vertex": ([cf.Polyhedron(np.c_[np.linspace(-1, 1, 9), np.ones(9)], upper=0)], (2,)),
     "a circle cut three ways": ([cf.Hyperplane([1, 0, 0], 0), cf.Ball([3, 0, 0], 5), cf.Ball([-7.5, 0, 0], 8.5)], (3,)),
     "correlations": ([cf.PSDCone(), cf.Fixed(np.eye(4, dtype=bool), 1), cf.Box(-1, 1)], (4, 4)),
+    "floored correlations": ([cf.PSDCone(0.3), cf.Fixed(np.eye(4, dtype=bool), 1)], (4, 4)),
+    "floored Toeplitz": ([cf.Tied(abs(np.subtract.outer(range(3), range(3)))), cf.PSDCone(0.3)], (3, 3)),
     "doubly nonnegative": ([cf.PSDCone(), cf.Box(0, np.inf)], (3, 3)),
     "mixed units": ([cf.Affine([[1, 1e-5, 0], [1, 0, 1e-5]], 0), cf.Ball(0, 1)], (3,)),
 }  # fmt: skip

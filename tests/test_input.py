@@ -142,6 +142,8 @@ BAD = {
     "project must be callable": lambda: cf.Custom(3),
     "relax is zero": lambda: cf.DR(0),
     "relax is 3": lambda: cf.DR(3),
+    "relax is 2.5": lambda: cf.Auto(2.5),
+    "relax is negative": lambda: cf.Auto(-1),
     "eps is negative": lambda: cf.CRM(eps=-1),
     "project_first must be True or False": lambda: cf.CRM("yes"),
 }

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
 from crmfast._util.layout import Layout
-from tests.helpers import assert_rows_agree
+from tests.helpers import assert_rows_agree, assert_same_result
 from tests.test_catalogue import draw
 from tests.test_matrices import awkward_matrices, with_spectrum
 
@@ -122,6 +122,16 @@ def test_large_matrices_take_batched_arguments():
     sizes, starts = cf.Batched([0.5, 2]), draw((2, 129, 129))
     for shape in (cf.Orthogonal(sizes), cf.PSDCone(sizes), cf.Spectrum(cf.Batched(draw((2, 129))))):
         assert_rows_agree([shape, cf.Box(-1, 1)], starts, method="map", max_iter=0)
+
+
+@pytest.mark.parametrize("n", [3, 40])
+def test_a_row_whose_floor_is_zero_is_the_plain_cone(n):
+    cones, starts = cf.PSDCone(cf.Batched([0, 0.5, 0])), draw((3, n, n))
+    assert repr(cones[0]) == "PSDCone()" and cones[0].floor == 0
+    assert cf.PSDCone(cf.Batched([0, 0]), rank=1)[1].floor == 0
+    assert_rows_agree([cones, diagonal := cf.Fixed(np.eye(n), 1)], starts, max_iter=3)
+    for row, floor, start in zip(cf.nearest_batch([cones, diagonal], starts), (0, 0.5, 0), starts, strict=True):
+        assert_same_result(row, cf.nearest([cf.PSDCone(floor), diagonal], start))
 
 
 def test_a_set_of_one_matrix_is_convex():

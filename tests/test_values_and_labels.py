@@ -83,6 +83,7 @@ def test_nearest_takes_tied_entries_beside_linear_sets():
         (lambda: cf.Values([1j]).project([1]), "values are complex"),
         (lambda: cf.Tied([]), "labels is empty"),
         (lambda: cf.Tied([0, 0.5]), "labels must hold integers"),
+        (lambda: cf.Tied([2**53 + 1, 2.0**53]), "labels must hold integers"),
         (lambda: cf.Tied([0, 2**70]), "labels must hold integers"),
         (lambda: cf.Tied([0, np.nan]), r"labels\[1\] is NaN"),
         (lambda: cf.Tied(["a", "b"]), "labels must"),

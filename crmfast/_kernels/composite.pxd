@@ -17,7 +17,7 @@ cdef inline bint is_discrete(const Projector *shape) noexcept nogil:
             if not is_discrete(shape.arg[0].parts[i]):
                 return False
         return True
-    return shape.kind in (Kind.VALUES, Kind.COMPLEX_VALUES, Kind.SIGNS, Kind.ONE_HOT)
+    return shape.kind in (Kind.VALUES, Kind.COMPLEX_VALUES, Kind.SIGNS, Kind.ONE_HOT, Kind.COUNT)
 
 
 cdef inline int project_product(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,

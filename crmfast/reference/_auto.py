@@ -171,7 +171,7 @@ def sweeps(sets: Sets, x: Vector) -> Generator[Evaluation, None, Vector]:
 def is_discrete(kernel: Kernel) -> bool:
     if kernel.kind in (Kind.PRODUCT, Kind.UNION):
         return all(map(is_discrete, kernel.args[0]))
-    return kernel.kind in (Kind.VALUES, Kind.COMPLEX_VALUES, Kind.SIGNS, Kind.ONE_HOT)
+    return kernel.kind in (Kind.VALUES, Kind.COMPLEX_VALUES, Kind.SIGNS, Kind.ONE_HOT, Kind.COUNT)
 
 
 def relaxations(sets: Sets, given: float) -> tuple[float, ...]:

@@ -305,6 +305,8 @@ def remade(entry: _S, arguments: dict[str, Any], is_unchecked: bool = False) -> 
     """A set of the same class, and with the same further attributes, from other arguments."""
     made = type(entry).__new__(type(entry))
     vars(made).update(vars(entry))
+    for name in getattr(entry, "_omitted", ()):  # at its default, the constructor would leave the old value in place
+        vars(made).pop(name, None)
     hand_down(entry, made, arguments)
     if is_unchecked:
         made._define(**arguments)

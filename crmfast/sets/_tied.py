@@ -22,8 +22,9 @@ def _read_labels(value: object) -> Array:
     """A read-only array of integers. Whole floats will do."""
     numbers, labels = checks.array("labels", value, real=True), np.array(value, subok=False)
     if labels.dtype.kind not in "iu":
-        if (is_stray := (numbers != np.rint(numbers)) | (abs(numbers) > 2.0**53)).any():
-            raise ValueError(f"labels must hold integers of at most 64 bits, not {numbers[is_stray][0]:g}")
+        if (is_stray := (numbers != np.rint(numbers)) | (abs(numbers) >= 2.0**53)).any():
+            stray = numbers[is_stray][0]
+            raise ValueError(f"labels must hold integers of one type, or whole floats below 2**53, not {stray:g}")
         labels = numbers.astype(np.int64)
     labels.flags.writeable = False
     return labels
