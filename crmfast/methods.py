@@ -28,7 +28,7 @@ class Auto(Method):
     over-relaxed sweeps of projections.
 
     ``relax`` is that of `DR`, for the orbit's steps. With None it is 1, except on two sets of which neither is convex
-    and one is discrete: there four values take turns.
+    and one is discrete: there four values take turns. With an `Each`, None also lets it adapt the weights.
     """
 
     relax: float | None = None
