@@ -175,7 +175,6 @@ class Spectrum(Set, Batchable):
     values: Array
     _batchable: ClassVar = {"values": finite}
     _not_shapes = ("values",)
-    _flat_rows = staticmethod(are_all_equal)
 
     def __init__(self, values: ArrayLike | Batched) -> None:
         if checks.any_batched(values):
@@ -183,6 +182,10 @@ class Spectrum(Set, Batchable):
         values = read_values(values, real=True)
         self.is_convex = self.is_affine = bool(are_all_equal(values[None])[0])
         self._define(values=values)
+
+    @staticmethod
+    def _flat_rows(values: Array) -> Array:
+        return are_all_equal(values)
 
     def _row_data(self, kernel: Kernel, _: object, values: Array) -> RowData | None:
         return RowData({2: _descending(values)}) if kernel.kind == Kind.SPECTRUM else None

@@ -62,7 +62,6 @@ class Values(Set, Batchable):
     values: Array
     _batchable: ClassVar = {"values": finite}
     _not_shapes = ("values",)
-    _flat_rows = staticmethod(are_all_equal)
 
     def __init__(self, values: ArrayLike | AbstractSet[complex] | Batched) -> None:
         if checks.any_batched(values):
@@ -70,6 +69,10 @@ class Values(Set, Batchable):
         values = read_values(list(values) if isinstance(values, AbstractSet) else values)
         self.is_convex = self.is_affine = bool(are_all_equal(values[None])[0])
         self._define(values=values)
+
+    @staticmethod
+    def _flat_rows(values: Array) -> Array:
+        return are_all_equal(values)
 
     def _row_data(self, kernel: Kernel, _: object, values: Array) -> RowData:
         return RowData(dict(enumerate(_arguments(kernel.layout, values), 1)))
