@@ -37,6 +37,7 @@ from crmfast._steps.stall cimport evaluate_again, test_stall
 
 cdef enum:
     GROUP = 4  # rows taken at a time: they are used twice while they are in the first-level cache
+    TRIED = 16384  # entries of starts that a shortcut gets at least, since its lanes idle at the end of each call
     UNTILED = 32  # entries, beyond which the lanes take rows in tiles
 
 ctypedef struct Rows:
@@ -136,8 +137,9 @@ cdef inline void onto_radial(const Projector *self, const Space *s, const vec *x
         read_extents(self, own, radius)
         for k in range(W):
             if centered[k]:  # go along the first axis
-                (<double *>p)[k] = datum_at(f.vector, 0, k, own) + radius[k]
                 (<double *>d)[k] = radius[k]
+                if p != NULL:
+                    (<double *>p)[k] = datum_at(f.vector, 0, k, own) + radius[k]
 
 
 cdef inline bint onto_radial_plainly(const Projector *self, const Space *s, const vec *x, vec *p, vec *d,
@@ -157,12 +159,14 @@ cdef inline bint onto_radial_plainly(const Projector *self, const Space *s, cons
     for c in range(COLUMNS):
         apart = root(get(squares, c))
         inside = apart <= (get(radius, c) if self.kind == Kind.BALL else spread(0.0))
-        ratio, stretch = get(radius, c) / apart, pick(inside, 0.0, (get(radius, c) - apart) / apart)
+        ratio = apart if p == NULL else get(radius, c) / apart
+        stretch = pick(inside, 0.0, (get(radius, c) - apart) / apart)
         put(length, c, pick(inside, 0.0, modulus(get(radius, c) - apart)))
         for i in range(s.n):
             j = i * COLUMNS + c
             point, e = get(<const double *>x, j), get(center, j) if own else spread(center[i])
-            put(<double *>p, j, pick(inside, point, e + ratio * (point - e)))
+            if p != NULL:
+                put(<double *>p, j, pick(inside, point, e + ratio * (point - e)))
             put(<double *>d, j, stretch * (point - e))
     return True
 
@@ -178,7 +182,7 @@ cdef flattened onto_either_radial(const Projector *self, const Space *s, const v
 
 cdef int project_radial(const Projector *self, const Space *s, const vec *x, vec *p, vec *d, double *length,
                         vec *work) except -1 nogil:
-    """A sphere or a ball."""
+    """A sphere or a ball. p may be NULL."""
     onto_either_radial(self, s, x, p, d, length)
     return 0
 
@@ -658,7 +662,7 @@ cdef int run_lanes(Run *run, Batch *batch, Py_ssize_t steps) except -1 nogil:
     cdef Batch some = batch[0]
     run.space.company = batch.company
     if run.step.shortcut != NULL and batch.tried < batch.end:  # it comes first, while the lanes and u are free
-        some.next, some.end = batch.tried, min(batch.end, batch.tried + W * steps)
+        some.next, some.end = batch.tried, min(batch.end, batch.tried + W * max(steps, TRIED // (W * n)))
         run.step.shortcut(run.problem, &run.space, &some, <double *>run.u)
         batch.tried = some.end
         if batch.tried < batch.end:

@@ -123,23 +123,29 @@ def test_least_squares_forgets_the_last_step_of_the_row_before():
 
 
 @pytest.mark.parametrize(("count", "n"), [(3, 3), (3, 2), (5, 3), (8, 2)])
-@pytest.mark.parametrize("limits", [{}, {"atol": 0, "rtol": 1e-9}, {"max_iter": 5}, {"max_projections": 24}], ids=str)
-def test_the_shortcut_for_spheres_has_the_bits_of_the_general_loop(count, n, limits):
-    rng = np.random.default_rng(count)
+@pytest.mark.parametrize("limits", [{}, {"atol": 0, "rtol": 1e-9}, {"max_iter": 5}, {"max_projections": 150}], ids=str)
+@pytest.mark.parametrize("method", ["auto", "least_squares"])
+def test_the_shortcut_for_spheres_has_the_bits_of_the_general_loop(count, n, limits, method):
+    rng, options = np.random.default_rng(count), {"method": method, "max_iter": 40, **limits}
+    if method == "auto" and "max_projections" in limits:
+        options["max_projections"] = 24
     scales = 10.0 ** rng.choice([0, 0, 0, 0, 3, -3, 70, -70], (50, 1))
     places, centers = scales * rng.normal(size=(50, n)), 3 * scales * rng.normal(size=(count, 50, n))
     centers[0], starts = 0, places + scales * rng.normal(size=(50, n)) * rng.choice([0, 0.1, 1, 9], (50, 1))
     starts[:2] = centers[0, 0], centers[1, 1]
     radii = np.linalg.norm(centers - places, axis=2)
+    if method == "least_squares":
+        radii *= 1 + rng.choice([0, 1e-9, 0.01, 0.5], 50) * rng.random((count, 50))
     sets = [cf.Sphere(0 if k == 0 else Batched(centers[k]), Batched(radii[k])) for k in range(count)]
-    assert_rows_agree(sets, starts, **{"max_iter": 40, **limits})
-    assert_rows_agree([entry[5] for entry in sets], places[5] + starts[:20] / scales[:20], **{"max_iter": 40, **limits})
+    assert_rows_agree(sets, starts, **options)
+    assert_rows_agree([entry[5] for entry in sets], places[5] + starts[:20] / scales[:20], **options)
 
 
-def test_that_shortcut_does_most_of_the_work():
-    sets, starts = spheres(3, 640)
-    with evaluations("auto", lanes=True) as calls:
-        steps = cf.solve_batch(sets, starts, max_iter=20).iterations.sum()
+@pytest.mark.parametrize(("method", "noise"), [("auto", 0), ("least_squares", 0.05)])
+def test_that_shortcut_does_most_of_the_work(method, noise):
+    sets, starts = spheres(3 + (noise > 0), 640, noise)
+    with evaluations(method, lanes=True) as calls:
+        steps = cf.solve_batch(sets, starts, method=method, max_iter=20).iterations.sum()
     assert len(calls) < steps / 32 / 4
 
 

@@ -116,6 +116,7 @@ typedef int crm_mask;
 #define crm_not(test) (!(test))
 #define crm_lane_sqrt sqrt
 #define crm_lane_abs fabs
+#define crm_lanes_of(test) ((test) ? 1u : 0u)
 #else
 typedef crm_vec crm_lane;
 typedef crm_bits crm_mask;
@@ -124,6 +125,15 @@ typedef crm_bits crm_mask;
 #define crm_not(test) (~(test))
 #define crm_lane_sqrt crm_sqrt
 #define crm_lane_abs crm_abs
+CRM_INLINE unsigned crm_lanes_of(crm_mask test) {
+#if CRM_VW == 8
+    return __builtin_ia32_cvtq2mask512(test);
+#elif CRM_VW == 4
+    return __builtin_ia32_movmskpd256((double __attribute__((vector_size(32))))test);
+#else
+    return (test[0] & 1) | (test[1] & 2);
+#endif
+}
 #endif
 #define crm_get(values, c) (((const crm_lane *)(values))[c])
 #define crm_put(values, c, value) (((crm_lane *)(values))[c] = crm_spread(value))

@@ -62,6 +62,7 @@ cdef extern from "_simd/simd.h" nogil:
     lane spread "crm_spread"(double value)
     lane pick "crm_pick"(mask test, lane yes, lane no)
     mask unless "crm_not"(mask test)
+    unsigned lanes_of "crm_lanes_of"(mask test)  # bit k is set if it holds in lane k of the vector
     lane root "crm_lane_sqrt"(lane value)
     lane modulus "crm_lane_abs"(lane value)
     bint any_of "crm_any"(const double *flags)
@@ -136,6 +137,10 @@ cdef inline bint moderate(double length) noexcept nogil:
 
 cdef inline mask all_moderate(lane length) noexcept nogil:
     return (length > SMALL) & (length < LARGE)
+
+
+cdef inline bint some(mask test) noexcept nogil:
+    return lanes_of(test) != 0
 
 
 cdef inline mask is_set(const double *flags, Py_ssize_t c) noexcept nogil:

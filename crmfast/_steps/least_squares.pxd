@@ -5,6 +5,7 @@
 from libc.math cimport INFINITY, sqrt
 
 from crmfast._core cimport Problem, Run, Step, project
+from crmfast._kinds cimport Kind
 from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
     COLUMNS, Space, W, add, any_of, block_size, clear, copy, copy_where, each, fill, first, get, is_set, lane, larger,
@@ -45,6 +46,7 @@ cdef inline int find_pull(Run *run, const vec *y, vec *p, vec *pull, bint measur
     cdef double length[2 * W]
     cdef double[W] lead, farthest
     cdef double spent = 0.0
+    cdef bint skips_point
     fill(lead, 0.0)
     fill(farthest, 0.0)
     if keeps_first(problem):
@@ -55,7 +57,8 @@ cdef inline int find_pull(Run *run, const vec *y, vec *p, vec *pull, bint measur
         copy(s, p, run.shadows)
     clear(s, pull)
     for i in range(keeps_first(problem), problem.count):
-        project(problem.sets[i], s, p, run.q, run.v, length, run.work)
+        skips_point = run.shadows == NULL and problem.sets[i].kind in (Kind.SPHERE, Kind.BALL)  # it costs a division
+        project(problem.sets[i], s, p, NULL if skips_point else run.q, run.v, length, run.work)
         add(s, pull, 1.0, run.v, pull)
         if measures:
             for k in range(W):

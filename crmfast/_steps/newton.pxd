@@ -8,8 +8,8 @@ from crmfast._core cimport Problem, Projector, Run, project
 from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
     COLUMNS, EPSILON, Space, W, any_of, block_size, clear, copy, dot, each, first, get, if_less, inverse_power, is_set,
-    lane, last, mask, modulus, norm, pick, position, put, root, set_flag, splat, spread, sums, unless, update, vec,
-    where
+    lane, last, mask, modulus, norm, pick, position, put, root, set_flag, some, splat, spread, sums, unless, update,
+    vec, where
 )
 from crmfast._steps.run cimport abs_error_of, is_surface
 
@@ -84,6 +84,21 @@ cdef inline void bearing(const void *context, Py_ssize_t j, vec *terms) noexcept
     terms[1] = (each(a.scale, j) * a.step[j]) * d
 
 
+cdef inline mask find_factor(mask moving, mask is_curved, lane ratio, lane radius, lane dd, lane sd, lane *ss,
+                             lane *factor) noexcept nogil:
+    """The multiple of the direction to go: `ratio`, or as far as the radius. Return where it stays inside that."""
+    cdef lane before = ss[0]
+    ss[0], factor[0] = before + ratio * (2.0 * sd + ratio * dd), ratio
+    cdef mask inside = is_curved & (ss[0] < radius * radius)
+    if some(moving & unless(inside)):
+        factor[0] = pick(inside, ratio, (root(sd * sd + dd * modulus(radius * radius - before)) - sd) / dd)
+    return moving & inside
+
+
+cdef inline lane inverse_square(lane length) noexcept nogil:
+    return pick(length * length > 2.0 ** -1000, spread(1.0) / (length * length), 0.0)
+
+
 cdef inline int newton_step(Run *run, Search *search, const double *wanted, vec *step) except -1 nogil:
     """On the wanted lanes, solve H step = u within a radius that follows from the last step. It uses up u."""
     cdef const Space *s = &run.space
@@ -95,8 +110,8 @@ cdef inline int newton_step(Run *run, Search *search, const double *wanted, vec 
     cdef double[W] noise, stride, blur, radius, initial, rr, ss, curve, factor, moves
     cdef double found[2 * W]
     cdef Bearing bearings = Bearing(step, d, scale)
-    cdef lane misfit, dd, sd, reach, ratio, enough
-    cdef mask inside, moving
+    cdef lane misfit, dd, sd, reach, ratio, square, enough
+    cdef mask inside, moving, is_curved
     norm(s, step, radius)
     for c in range(COLUMNS):
         put(scale, c, misfit_of(run, c))
@@ -135,13 +150,13 @@ cdef inline int newton_step(Run *run, Search *search, const double *wanted, vec 
             dd, sd, moving = get(found, c), get(&found[W], c), is_set(going, c)
             if i:  # a flat direction is only rounding by now
                 moving = moving & (modulus(get(curve, c)) > get(blur, c) * dd)
-            reach = (root(sd * sd + dd * modulus(get(radius, c) * get(radius, c) - get(ss, c))) - sd) / dd
-            ratio = get(rr, c) / get(curve, c)
-            inside = (get(curve, c) > get(blur, c) * dd) & (ratio < reach)
-            put(factor, c, pick(inside, ratio, reach))
-            put(ss, c, get(ss, c) + ratio * (2.0 * sd + ratio * dd))
+            is_curved = get(curve, c) > get(blur, c) * dd
+            square = get(ss, c)
+            inside = find_factor(moving, is_curved, get(rr, c) / get(curve, c), get(radius, c), dd, sd, &square, &ratio)
+            put(factor, c, ratio)
+            put(ss, c, square)
             set_flag(moves, c, moving)
-            set_flag(going, c, moving & inside)
+            set_flag(going, c, inside)
         for j in range(first(s), last(s)):
             step[j] = where(moves, j, step[j] + each(factor, j) * d[j], step[j])
             r[j] = r[j] - each(factor, j) * image[j]
@@ -165,7 +180,6 @@ cdef inline int times_normals(Search *search) except -1 nogil:
     cdef vec *image = block(run, IMAGE)
     cdef const vec *u
     cdef double[W] weight, length
-    cdef lane scaled
     clear(s, image)
     for i in range(run.problem.count):
         shape, u = run.problem.sets[i], block(run, SEARCH_BLOCKS + i)
@@ -174,8 +188,7 @@ cdef inline int times_normals(Search *search) except -1 nogil:
                 continue
             dot(s, u, block(run, DIRECTION), search.scale, weight)
             for c in range(COLUMNS):
-                scaled = get(search.scale, c) * get(run.lengths + i * W, c)
-                put(weight, c, pick(scaled * scaled > 0.0, get(weight, c) / (scaled * scaled), 0.0))
+                put(weight, c, get(weight, c) * inverse_square(get(search.scale, c) * get(run.lengths + i * W, c)))
             for j in range(first(s), last(s)):
                 image[j] = image[j] + each(weight, j) * u[j]
         else:

@@ -109,6 +109,18 @@ cdef bint has_masked(value, int levels) except -1:
     return False
 
 
+cdef cnp.ndarray gather_rows(cnp.ndarray raw):
+    """A C-ordered copy of a float64 matrix. NumPy makes a call for each row, which costs more than a short row does."""
+    cdef cnp.ndarray made = cnp.PyArray_EMPTY(2, raw.shape, cnp.NPY_DOUBLE, 0)
+    cdef double *out = <double *>made.data
+    cdef const char *data = raw.data
+    cdef Py_ssize_t width = raw.shape[1], down = raw.strides[0], along = raw.strides[1]
+    for i in range(raw.shape[0]):
+        for j in range(width):
+            memcpy(out + i * width + j, data + i * down + j * along, sizeof(double))
+    return made
+
+
 cdef cnp.ndarray convert(name, value):
     if "numpy.ma" in sys.modules and has_masked(value, 64):  # the most axes that an array can have
         raise ValueError(f"{name} has masked entries; fill them or leave them out")
@@ -125,6 +137,8 @@ cdef cnp.ndarray convert(name, value):
     if raw.size > 1 << 22 and kind in "biufcO":
         from crmfast._util.memory import require
         require(raw.size * (2 if kind == "c" else 1), f"{name}, of shape {raw.shape},", "use a larger machine")
+    if raw.dtype == np.float64 and raw.ndim == 2 and raw.shape[1] <= 8:
+        return gather_rows(raw)
     if kind == "O" and any(isinstance(entry, Marked) for entry in raw.flat):
         raise unbatchable(name)
     if kind == "O" and not any(entry is None or isinstance(entry, (str, bytes)) for entry in raw.flat):

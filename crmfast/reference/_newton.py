@@ -64,11 +64,11 @@ def newton_step(
         curve = dot(d, image, scale)
         if i and not abs(curve) > blur * dd:
             break
-        reach = (np.sqrt(sd * sd + dd * abs(radius * radius - ss)) - sd) / dd
-        if not (curve > blur * dd and (factor := rr / curve) < reach):
-            step = step + reach * d
+        factor = rr / curve if curve > blur * dd else np.nan
+        if not (after := ss + factor * (2 * sd + factor * dd)) < radius * radius:
+            step = step + (np.sqrt(sd * sd + dd * abs(radius * radius - ss)) - sd) / dd * d
             break
-        step, r, ss = step + factor * d, r - factor * image, ss + factor * (2 * sd + factor * dd)
+        step, r, ss = step + factor * d, r - factor * image, after
         before, rr = rr, dot(r, r, scale)
         d = r + rr / before * d
     return step
@@ -84,8 +84,8 @@ def onto_tangents(sets: Sets, seen: Evaluation, last: Vector, progress: Real) ->
         parts = [np.zeros_like(d)]
         for i, (u, length) in enumerate(zip(seen.displacements, seen.lengths, strict=True)):
             if sets.kernels[i].kind in SURFACES:
-                if (square := np.square(scale * length)) > 0:
-                    parts.append(dot(u, d, scale) / square * u)
+                if (square := np.square(scale * length)) > 2.0**-1000:
+                    parts.append(dot(u, d, scale) * (1 / square) * u)
             else:
                 far = 2.0**26 * h if sets.kernels[i].affine else h  # a long difference is then exact
                 parts.append(1 / far * (u - sets.project(i, seen.x + far * d)[1]))

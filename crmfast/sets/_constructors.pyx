@@ -146,7 +146,9 @@ cdef class Round(Pair):
 
 
 cdef inline double length_of(const double *x, Py_ssize_t n) except? -1:
-    cdef double square = pairwise_square(x, n)
+    cdef double square = 0.0 if n < 8 else pairwise_square(x, n)
+    for i in range(n if n < 8 else 0):  # the same sum, without a call
+        square += x[i] * x[i]
     return sqrt(square) if 1e-200 < square < 1e200 else norm_of(x, n)
 
 
