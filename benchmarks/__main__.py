@@ -18,7 +18,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--only", default="", metavar="TEXT", help="the races whose title holds this text")
-    choice.add_argument("--write", action="store_true", help="rewrite the tables and the chart of docs/performance.md")
+    choice.add_argument("--write", action="store_true", help="rewrite the tables and the chart of the manual")
     parser.add_argument("--against", metavar="FOLDER", help="time crmfast beside another build of it, in this folder")
     arguments, outcomes = parser.parse_args(), []
     print(report.machine())

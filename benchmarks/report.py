@@ -1,11 +1,11 @@
-"""The tables and the chart of docs/performance.md."""
+"""The tables and the chart of docs/performance.md, and the README's table."""
 
 from __future__ import annotations
 
 import os
 import platform
 import re
-import textwrap
+import statistics
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,6 +16,26 @@ from benchmarks.races import Race, polyhedra
 
 DOCS = Path(__file__).parent.parent / "docs"
 Outcome = tuple[Race, dict[str, float]]  # with the seconds that each entrant took
+# The entrants that are not crmfast in some other form.
+RIVAL = re.compile("(?!limit).*(NumPy|Numba|JAX|SciPy|scipy|solve_bvp|DAQP|HiGHS|Clarabel|pyproximal|SupPy|Python loop)")
+HEADLINE = {  # the README's races, and what it calls them if not by their titles
+    "200,000 starts, n = 2": "a sphere and a hyperplane from 200,000 starts, n = 2 (the best case)",
+    "one solve, n = 2": "a sphere and a hyperplane, n = 2",
+    "a box and 5 equations from 2,000 starts, n = 10": "",
+    "2,000 different polytopes at once, 20 rows, n = 8": "make and project on 2,000 different polytopes, n = 8",
+    "projection on 200 inequalities, n = 50": "",
+    "30 RRR steps on 100 × 100, with making the sets": "make the sets, and take 30 phase retrieval steps on 100 × 100",
+    "nearest correlation matrix, n = 100": "",
+    "Root of Kepler's equation, with no derivative": "the root of Kepler's equation",
+    "pack 30 disks, with the making of the sets": "make the sets, and pack 30 disks",
+    "make a box and 100 dense equations, and solve once, n = 1000": "",
+    "make a ball and a box, and solve once, n = 3": "",
+    "make 200 halfspaces, and solve once, n = 20": "",
+    "100,000 places, each from its own 3 ranges": "make the sets, and find 100,000 places from 3 ranges each",
+    "two spheres, n = 1,000": "",
+    "ten balls, n = 10": "",
+    "Inkala's Sudoku": "a hard Sudoku",
+}
 
 
 def duration(seconds: float) -> str:
@@ -68,30 +88,53 @@ def resource_rows() -> list[str]:
     return [f"| {' | '.join(cells)} |" for cells in rows]
 
 
+def standings(outcomes: list[Outcome]) -> dict[str, tuple[float, str, float]]:
+    """By title, for each race that has a rival: crmfast's time, the fastest rival, and its time over crmfast's."""
+    found = {}
+    for race, times in outcomes:
+        if rivals := [name for name in times if RIVAL.match(name)]:
+            best = min(rivals, key=times.__getitem__)
+            found[race.title] = times["crmfast"] / race.units, best, times[best] / times["crmfast"]
+    return found
+
+
 def draw(outcomes: list[Outcome], path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    colours = {"NumPy": "#3b6ea5", "Numba": "#d9822b"}
-    shown = [(race, times) for race, times in outcomes if colours.keys() & race.floors.keys()]
-    figure, ax = plt.subplots(figsize=(9, 0.45 * len(shown) + 1.2), layout="constrained")
-    for place, (_, times) in enumerate(shown):
-        for shift, (name, colour) in zip((-0.2, 0.2), colours.items(), strict=True):
-            if name in times:
-                speedup, y = times[name] / times["crmfast"], place + shift
-                ax.barh(y, speedup - 1, 0.36, left=1, color=colour, label=f"against {name}")
-                ax.text(1.06 * max(speedup, 1), y, f"{ratio(speedup)}×", va="center", fontsize=8)
-    ax.set_yticks(range(len(shown)), [textwrap.fill(race.title, 42) for race, _ in shown], fontsize=9)
-    ax.set(xscale="log", xlim=(1, 400), ylim=(len(shown) - 0.5, -0.5), xlabel="times as fast, on one thread")
+    shown = sorted(standings(outcomes).items(), key=lambda item: -item[1][2])
+    figure, ax = plt.subplots(figsize=(10, 0.19 * len(shown) + 0.8), layout="constrained")
+    for place, (_, (_, rival, speedup)) in enumerate(shown):
+        ax.barh(place, speedup - 1, 0.7, left=1, color="#3b6ea5" if speedup >= 1 else "#d9822b")
+        ax.text(1.05 * max(speedup, 1), place, f"{ratio(speedup)}× {rival}", va="center", fontsize=8)
+    ax.set_yticks(range(len(shown)), [title for title, _ in shown], fontsize=8)
+    ax.set(xscale="log", ylim=(len(shown) - 0.4, -0.6), xlabel="times as fast as the fastest rival")
+    ax.set_xlim(right=4 * shown[0][1][2])
     ax.xaxis.set_major_formatter("{x:g}")
-    legend = {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    ax.legend(legend.values(), legend, loc="lower right", frameon=False)
     ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)
 
 
-def write(outcomes: list[Outcome]) -> None:
+def headline(outcomes: list[Outcome]) -> list[str]:
+    found = standings(outcomes)
+    lines = ["| call | time | the fastest rival | its time over ours |", "|---|---|---|---|"]
+    for title in sorted(HEADLINE, key=lambda title: -found[title][2]):
+        seconds, rival, speedup = found[title]
+        lines.append(f"| {HEADLINE[title] or title} | {duration(seconds)} | {rival} | {ratio(speedup)}× |")
+    speedups = [speedup for _, _, speedup in found.values()]
+    ahead, mean = sum(speedup >= 1 for speedup in speedups), statistics.geometric_mean(speedups)
+    return [*lines, "", f"crmfast is ahead in {ahead} of all {len(found)} races, whose geometric mean is {mean:.1f}×."]
+
+
+def replace_measured(page: Path, lines: list[str]) -> None:
     """Replace what lies between the two markers of the page."""
+    begin, end = "<!-- measured -->\n", "\n<!-- /measured -->"
+    before, rest = page.read_text("utf-8").split(begin)
+    page.write_text(before + begin + "\n".join(lines) + end + rest.split(end)[1], "utf-8")
+
+
+def write(outcomes: list[Outcome]) -> None:
     draw(outcomes, DOCS / "figures" / "performance.png")
+    replace_measured(DOCS.parent / "README.md", headline(outcomes))
     lines = [
         machine(),
         "",
@@ -99,7 +142,4 @@ def write(outcomes: list[Outcome]) -> None:
         "|---|---|---|---|",
     ]
     lines += [row(*outcome, aims=False) for outcome in outcomes]
-    lines += ["", "| resource | measured |", "|---|---|", *resource_rows()]
-    page, begin, end = DOCS / "performance.md", "<!-- measured -->\n", "\n<!-- /measured -->"
-    before, rest = page.read_text("utf-8").split(begin)
-    page.write_text(before + begin + "\n".join(lines) + end + rest.split(end)[1], "utf-8")
+    replace_measured(DOCS / "performance.md", [*lines, "", "| resource | measured |", "|---|---|", *resource_rows()])
