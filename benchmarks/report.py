@@ -17,7 +17,7 @@ from benchmarks.races import Race, polyhedra
 DOCS = Path(__file__).parent.parent / "docs"
 Outcome = tuple[Race, dict[str, float]]  # with the seconds that each entrant took
 # The entrants that are not crmfast in some other form.
-RIVAL = re.compile("(?!limit).*(NumPy|Numba|JAX|SciPy|scipy|solve_bvp|DAQP|HiGHS|Clarabel|pyproximal|SupPy|Python loop)")
+RIVAL = re.compile("(?!limit).*(NumPy|Numba|JAX|SciPy|scipy|_bvp|DAQP|HiGHS|Clarabel|pyproximal|SupPy|Python loop)")
 HEADLINE = {  # the README's races, and what it calls them if not by their titles
     "200,000 starts, n = 2": "a sphere and a hyperplane from 200,000 starts, n = 2 (the best case)",
     "one solve, n = 2": "a sphere and a hyperplane, n = 2",
