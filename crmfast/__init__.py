@@ -29,6 +29,7 @@ _HOMES = {
     "_solve.batch_result": ["BatchResult"],
     "_solve.intersection": ["Intersection"],
     "_solve.nearest_batch": ["nearest_batch"],
+    "_solve.preimage": ["Preimage"],
     "_solve.single": ["iterate", "nearest", "solve"],
     "_tuples.each": ["Each"],
     "_util.circumcenter": ["circumcenter"],

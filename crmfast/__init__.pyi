@@ -17,6 +17,7 @@ from crmfast._solve.batch import solve_batch
 from crmfast._solve.batch_result import BatchResult
 from crmfast._solve.intersection import Intersection
 from crmfast._solve.nearest_batch import nearest_batch
+from crmfast._solve.preimage import Preimage
 from crmfast._solve.single import iterate, nearest, solve
 from crmfast._tuples.each import Each
 from crmfast._util.circumcenter import circumcenter
@@ -46,8 +47,8 @@ __all__ = [
     "Affine", "Auto", "Ball", "BatchResult", "Batched", "BlockCRM", "Box", "CRM", "CentralizedCRM", "Count", "Custom",
     "Cyclic", "DR", "Diagonal", "Each", "Ellipsoid", "EllipsoidSurface", "Fixed", "FourierMagnitudes", "Graph",
     "Halfspace", "History", "Hyperplane", "Intersection", "L1Ball", "LT", "LeastSquares", "MAP", "Magnitudes", "Method",
-    "OneHot", "Orthogonal", "PACA", "PSDCone", "PSphere", "PairDistance", "Polyhedron", "Product", "Rank", "Rate",
-    "Result", "SecondOrderCone", "Set", "Simplex", "Simultaneous", "Sparse", "Spectrum", "Sphere", "State", "Step",
-    "Sublevel", "Subspace", "Tied", "Union", "Values", "build_info", "circumcenter", "compare", "convergence_rate",
-    "find_root", "get_include", "iterate", "nearest", "nearest_batch", "solve", "solve_batch",
+    "OneHot", "Orthogonal", "PACA", "PSDCone", "PSphere", "PairDistance", "Polyhedron", "Preimage", "Product", "Rank",
+    "Rate", "Result", "SecondOrderCone", "Set", "Simplex", "Simultaneous", "Sparse", "Spectrum", "Sphere", "State",
+    "Step", "Sublevel", "Subspace", "Tied", "Union", "Values", "build_info", "circumcenter", "compare",
+    "convergence_rate", "find_root", "get_include", "iterate", "nearest", "nearest_batch", "solve", "solve_batch",
 ]  # fmt: skip

@@ -12,8 +12,8 @@ from libc.string cimport memset
 
 from crmfast._kernels cimport (
     active_set, boundary, box, composite, cones, counting, custom, ellipsoid, entrywise, fourier, intake, largest,
-    one_hot, orthogonal, pair, polyhedron, psphere, semidefinite, shrink, sparse_affine, spectrum, sublevel, tied,
-    tuples, unit_rows, values
+    mapped, one_hot, orthogonal, pair, polyhedron, psphere, semidefinite, shrink, sparse_affine, spectrum, sublevel,
+    tied, tuples, unit_rows, values
 )
 from crmfast._kinds cimport Kind, StepKind
 from crmfast._simd.panel cimport combine_panels
@@ -24,8 +24,8 @@ from crmfast._simd.vector cimport (
     squares_from, sums, take_roots, unless, update, vec, where
 )
 from crmfast._steps cimport (
-    auto, auto_by_rows, auto_sweeps, concur, dr_by_rows, dykstra, fused, fused_ellipse, fused_spheres, least_squares,
-    lt, paca, program, sequential, witness
+    ascent, auto, auto_by_rows, auto_sweeps, concur, dr_by_rows, dykstra, fused, fused_ellipse, fused_spheres,
+    least_squares, lt, paca, program, sequential, witness
 )
 from crmfast._steps.evaluate cimport (
     add_blocks, count_projections, evaluate_all, evaluate_in_turn, find_norm_bound, find_step, free_p, go_to_q,
@@ -777,6 +777,7 @@ cdef void fill_table() noexcept:
         kernel(Kind.SUBLEVEL, sublevel.project_sublevel)
         kernel(Kind.SUBLEVEL_MEMBER, sublevel.seek_member)
         kernel(Kind.TUPLES, tuples.project_tuples)
+        kernel(Kind.MAPPED, mapped.project_mapped)
         table.nearest[<int>Kind.SIMPLEX] = shrink.nearest_in_simplex
         table.nearest[<int>Kind.L1_BALL] = shrink.nearest_in_l1_ball
         table.take_in = intake.take_in
@@ -799,6 +800,7 @@ cdef void fill_table() noexcept:
         method(StepKind.DR_BY_ROWS, dr_by_rows.set_up_dr, sizeof(dr_by_rows.Options), True)
         method(StepKind.CONCUR, concur.set_up_concur, sizeof(concur.Options), True)
         method(StepKind.DYKSTRA, dykstra.set_up_dykstra, 0, True)
+        method(StepKind.ASCENT, ascent.set_up_ascent, 0, True)
         table.advance, table.conclude = advance, witness.conclude
     else:
         table.open_lanes = open_lanes

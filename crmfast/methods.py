@@ -94,7 +94,9 @@ class DR(Method):
     def _rewrite(self, sets: list[Set], layout: Layout, method: Method) -> Plan:
         from crmfast._tuples.forms import plan_for
 
-        return plan_for(sets, layout, method)
+        first = max(sets, key=lambda entry: entry._rewrite_rank)  # a Preimage must be replaced before it is weighed
+        found: Plan = (first._rewrite if first._rewrite_rank > 2 else plan_for)(sets, layout, method)
+        return found
 
 
 @public
@@ -201,7 +203,7 @@ class PACA(Method):
         self._define(perturbation=perturbation, decay=decay)
 
     def _refusal(self, index: int) -> str:
-        return f"method PACA cannot perturb sets[{index}]; give each Sublevel as an entry of sets itself"
+        return f"method PACA cannot perturb sets[{index}]; give each Sublevel or Preimage as an entry of sets itself"
 
 
 @public

@@ -433,3 +433,18 @@ def each(place):
         return max(abs(norm(x[row] - exact(center[row])) - radius) for row, radius in zip(index, radii, strict=True))
 
     return cf.Each(cf.Sphere(cf.Batched(center[index]), cf.Batched(radii)), index), 18, float, distance
+
+
+@maker(("dense", 1e-3), ("dense", 30.0), ("sparse", 1.0))
+def preimage(place, form, gain):
+    """It counts in the image. The rows nearly cancel on the center."""
+    center, matrix = place.center(12), gain * place.draw((9, 12))
+    matrix -= 0.999 * np.outer(matrix @ (unit := center / abs(center).max()), unit) / (unit @ unit)
+    middle = matrix @ center
+    radius = place.radius(norm(exact(middle))) * (1 if place.is_huge else gain)
+    operator = pytest.importorskip("scipy.sparse").csr_array(matrix) if form == "sparse" else matrix
+
+    def distance(x):
+        return max(norm(exact(matrix) @ x - exact(middle)) - radius, 0)
+
+    return cf.Preimage(operator, cf.Ball(middle, radius)), 12, float, distance

@@ -49,6 +49,8 @@ def sets_and_points():
         "Polyhedron-sparse": (cf.Polyhedron(csr_matrix(rows), upper=[-4, 2]), x),
         "Polyhedron-subclass": (stored.Labelled(rows, [-4, 2], "dense"), x),
         "Polyhedron-subclass-sparse": (stored.Labelled(csr_matrix(rows), [-4, 2], "sparse"), x),
+        "Preimage": (cf.Preimage(rows, cf.Ball([1, 2], 0.5)), x),
+        "Preimage-sparse": (cf.Preimage(csr_matrix(rows), cf.Box(-1, 1)), x),
         "Product": (cf.Product([cf.Ball(0, 1), cf.Box(0, 1)], [2, 1]), x),
         "Rank": (cf.Rank(1), grid),
         "SecondOrderCone": (cf.SecondOrderCone(), x),
@@ -113,6 +115,7 @@ def results():
     spaced = [cf.Box(0, 2), cf.Each(cf.PairDistance(0.2), np.transpose(np.triu_indices(9, 1)))]
     step = cf.Step(stored.with_momentum, memory=("x0", 0), compiled=True, most=0.3)
     orthant = [cf.Custom(stored.onto_orthant), pair[1]]
+    mapped = [discs[2], cf.Preimage(rows[0].matrix, cf.Ball(0, 1))]
     own = [cf.Sphere(cf.Batched(starts / 10), cf.Batched([1, 2, 3])), pair[1]]
     return {
         "result-converged": (pair, cf.solve(pair, start)),
@@ -133,6 +136,7 @@ def results():
         "result-step": (pair, cf.solve(pair, start, method=step, max_iter=2)),
         "result-settled": (apart, cf.solve(apart, start, method="least_squares")),
         "result-nearest": (discs, cf.nearest(discs, start, max_iter=4)),
+        "result-nearest-preimage": (mapped, cf.nearest(mapped, start, max_iter=4)),
         "result-infeasible": (apart, cf.solve(apart, start)),
         "result-multipliers": (cut, cf.nearest(cut, start)),
         "result-nearest-batch": (cut, cf.nearest_batch(cut, starts, max_iter=4)),

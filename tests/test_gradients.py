@@ -43,16 +43,18 @@ def assert_gradient_in_points(sets, points, tolerance=2e-5, atol=1e-12):
     assert_allclose(*slopes, rtol=tolerance, atol=tolerance)
 
 
-def assert_gradients_in_arguments(kind, arguments, batched, others, points):
-    """Of the set ``kind(**arguments)``, whose arguments named in ``batched`` have a row for each point."""
+def assert_gradients_in_arguments(kind, arguments, batched, others, points, wrap=None):
+    """Of ``kind(**arguments)``, or a set that wraps it. Arguments named in ``batched`` have a row for each point."""
 
     def sets_with(**changed):
         given = {**arguments, **changed}
-        return [kind(**{k: cf.Batched(v) if k in batched else v for k, v in given.items()}), *others]
+        made = kind(**{k: cf.Batched(v) if k in batched else v for k, v in given.items()})
+        return [wrap(made) if wrap else made, *others]
 
     rng, sets = np.random.default_rng(8), sets_with()
     g, names = like(rng, points), [name for name in arguments if not hasattr(arguments[name], "nnz")]
-    for name, found in zip(names, gradients(sets, points, g, [(sets[0], name) for name in names])[1], strict=True):
+    places = [(sets[0].set if wrap else sets[0], name) for name in names]
+    for name, found in zip(names, gradients(sets, points, g, places)[1], strict=True):
         value, move = arguments[name], like(rng, arguments[name])
         ahead, behind = (solved(sets_with(**{name: value + h * move}), points).x for h in (STEP, -STEP))
         assert found.shape == np.shape(value) and np.iscomplexobj(found) == np.iscomplexobj(value)

@@ -8,6 +8,7 @@ from crmfast._util import matrices
 from crmfast._util.layout import safe_norm
 from crmfast._util.sums import EPSILON, allowance
 from crmfast._util.types import Vector
+from crmfast.sets._mapped import Mapped
 
 
 def certify(problem: Problem, x0: Vector, point: Vector, duals: Duals) -> tuple[Vector, float]:
@@ -18,7 +19,7 @@ def certify(problem: Problem, x0: Vector, point: Vector, duals: Duals) -> tuple[
     """
     system, rows, weights, first = problem.system, problem.system.rows, duals.weights, problem.sets[0]
     with np.errstate(all="ignore"):
-        x = point if isinstance(first, Polyhedron) else first._kernel(problem.layout).project(point)
+        x = point if isinstance(first, (Polyhedron, Mapped)) else first._kernel(problem.layout).project(point)
         if not np.isfinite(x).all():
             return x, np.inf
         size, away = safe_norm(x), safe_norm(x0 - x)
@@ -32,12 +33,16 @@ def certify(problem: Problem, x0: Vector, point: Vector, duals: Duals) -> tuple[
         summed, terms = summed + duals.bounds, safe_norm(x0) + safe_norm(weights) + safe_norm(duals.bounds)
         for i, (kernel, (_, y)) in enumerate(zip(problem.curved, duals.cuts, strict=True)):
             if length := safe_norm(y):  # a long normal is tried at a length that does not round the answer away
-                share = min(1.0, max(size, problem.atol / (1024 * EPSILON)) / length) or 1.0
-                p = problem.project(i, far := x + share * y)
+                image, gain = problem.forth(i, x), 1.0 if (linear := problem.maps[i]) is None else linear.norm
+                extent = safe_norm(image)
+                share = min(gain * gain, max(extent, min(gain, 1) * problem.atol / (1024 * EPSILON)) / length) or 1.0
+                p = problem.project(i, far := image + share * y)
                 # The distance from an ill-conditioned flat is measured below, far more tightly than its kernel can.
-                rel_error, abs_error = allowance(len(x), *(() if kernel.affine else (kernel.condition, kernel.size)))
-                shift, noise = max(shift, safe_norm(p - x)), max(noise, rel_error * (size + share * length) + abs_error)
-                summed, pull, terms = summed + (far - p) / share, pull + length, terms + length
+                rel_error, abs_error = allowance(len(p), *(() if kernel.affine else (kernel.condition, kernel.size)))
+                shift = max(shift, safe_norm(p - image) / min(gain, 1))
+                noise = max(noise, (rel_error * (extent + share * length) + abs_error) / min(gain, 1))
+                summed = summed + problem.back(i, (far - p) / share)
+                pull, terms = pull + safe_norm(problem.back(i, y)), terms + gain * length
         # Normals that nearly cancel mean that the sets barely meet, and that a shift moves the answer far.
         shift *= max(1.0, pull / (16 * (away + shift))) if shift else 1.0
         unbalanced = safe_norm(x0 - x - summed) - 4 * allowance(len(x))[0] * terms

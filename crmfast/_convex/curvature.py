@@ -33,8 +33,9 @@ class Curvature:
 
     def __init__(self, stack: Stack, i: int, p: Vector, v: Vector, *, full: bool) -> None:
         self.stack, self.i, self.near, self.distance = stack, i, p + v, safe_norm(v)
+        n, self.probes = len(p), stack.probes[len(p)]
         self.scale = stack.scale(i, p) + self.distance or 1.0
-        self.normal = v / self.distance if self.distance else stack.probes[0, ::-1] / safe_norm(stack.probes[0])
+        self.normal = v / self.distance if self.distance else self.probes[0, ::-1] / safe_norm(self.probes[0])
         self.out, self.step = max(self.distance, OUT * self.scale), STEP * self.scale
         for _ in range(2 if self.distance < 10 * self.step else 0):  # rounding has turned so short a displacement
             move = (ahead := p + 10 * self.step * self.normal) - stack.project_on(i, ahead)
@@ -42,9 +43,9 @@ class Curvature:
                 self.normal = move / length
         self.far = p + self.out * self.normal
         self.foot = stack.project_on(i, self.far)
-        self.blur = (8 + np.sqrt(stack.n)) * EPSILON / STEP
+        self.blur = (8 + np.sqrt(n)) * EPSILON / STEP
         self.level: Vector | float = 0.0
-        self.factor: Array = np.zeros((0, stack.n))
+        self.factor: Array = np.zeros((0, n))
         self.is_exact = True
         if (length := safe_norm(self.far - self.foot)) <= self.step:
             return
@@ -54,9 +55,9 @@ class Curvature:
             self.level = self._bring_back(shares)
             self.factor = _rank_one(1 - self.level, self.normal)
             return
-        stack.spend(stack.n / 4 / len(stack.blocks))
-        jacobian = np.array([self._difference(axis) for axis in np.eye(stack.n)])
-        across = np.eye(stack.n) - np.outer(self.normal, self.normal)
+        stack.spend(n / 4 / len(stack.blocks))
+        jacobian = np.array([self._difference(axis) for axis in np.eye(n)])
+        across = np.eye(n) - np.outer(self.normal, self.normal)
         shares, directions = np.linalg.eigh(across @ (jacobian + jacobian.T) @ across / 2)
         values = self._bring_back(shares)
         self.factor, self.is_exact = (directions * np.sqrt(values)).T[values > 0], True
@@ -66,7 +67,7 @@ class Curvature:
 
     def _diagonal(self) -> tuple[Any, bool]:
         """The D for which J z = D (z - c normal), with a number c for each z. If there is none, J's mean instead."""
-        normal, probes = self.normal, self.stack.probes
+        normal, probes = self.normal, self.probes
         probes = probes - np.outer(probes @ normal, normal)
         moved = np.array([self._difference(probe) for probe in probes])
         mean = np.vdot(moved, probes) / (np.vdot(probes, probes) or 1.0)

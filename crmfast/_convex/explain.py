@@ -8,6 +8,7 @@ import numpy as np
 from crmfast._convex import decide
 from crmfast._convex.problem import Duals, Problem
 from crmfast._convex.proof import Proof, clearance_at
+from crmfast._kinds import Kind
 from crmfast._polyhedra.polyhedron import Polyhedron
 from crmfast._polyhedra.projection import project_with_duals
 from crmfast._runtime.kernel import Kernel
@@ -56,7 +57,7 @@ def of_nearest(problem: Problem, duals: Duals) -> Evidence:
     system = problem.system
     multipliers, linear = system.by_part(system.multipliers(duals.weights))
     linear = system.with_bounds(linear, np.maximum(duals.bounds, 0), np.minimum(duals.bounds, 0))
-    normals = problem.in_order(linear, [y for _, y in duals.cuts])
+    normals = problem.in_order(linear, [problem.back(i, y) for i, (_, y) in enumerate(duals.cuts)])
     return *_for_caller(problem, normals, problem.in_order(multipliers, [None] * len(duals.cuts))), ""
 
 
@@ -81,6 +82,9 @@ def of_sweep(
     moves = layout.flat(moves).reshape(-1, layout.n)
     y, shadows = layout.flat(x0) + moves.sum(axis=0), []
     for kernel, move in zip(kernels, [0.0, *moves], strict=True):
+        if kernel.kind == Kind.MAPPED:
+            shadows.append((y, -move))
+            continue
         y = kernel.project(before := y - move)
         shadows.append((y, before - y))
     if len(groups) == 1:  # its kernel stands twice
@@ -88,6 +92,8 @@ def of_sweep(
     normals: list[Any] = [None] * len(problem.sets)
     multipliers = list(normals)
     for group, (p, normal) in zip(groups, shadows, strict=True):
+        if not group:
+            continue
         own: Any = [normal], [None]
         if len(group) > 1 or isinstance(problem.sets[group[0]], (Polyhedron, Affine)):
             own = _of_linear(Problem([problem.sets[i] for i in group], layout), p + normal)

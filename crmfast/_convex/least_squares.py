@@ -42,7 +42,7 @@ def _reflected(stack: Stack, at: Point, proves: Callable[[Point], bool]) -> bool
     interior, which these steps soon enter, whereas the displacements approach its boundary, and slowly.
     """
     blocks = {i: block for i, block in stack.blocks.items() if at.v[block].any()}
-    if all(stack.problem.curved_sets[i]._support is not None for i in blocks):
+    if all(stack.problem.supports[i] is not None for i in blocks):
         return False
     rows, reach = Hessian(stack, at.p, at.v, len(blocks), curved=False), stack.noise(at.x) / EPSILON / safe_norm(at.v)
     least, most = np.where(stack.lower > -np.inf, -np.inf, 0), np.where(stack.upper < np.inf, np.inf, 0)
@@ -105,7 +105,7 @@ class Descent:
         goal = enough * stack.farthest(at.v)
         while self.steps and idle < 8:
             self.steps, self.x, distance = self.steps - 1, at.x, stack.farthest(at.v)
-            if distance <= max(goal, problem.tolerance(at.x) / 16, stack.noise(at.x)):
+            if distance <= max(goal, min([1, *stack.units]) * problem.tolerance(at.x) / 16, stack.noise(at.x)):
                 return at.x
             square = float(at.v @ at.v)
             clearance = float(np.divide(square, safe_norm(stack.gather(at.v))))  # no common point is closer

@@ -41,7 +41,7 @@ class Linear:
         return bool((gaps <= problem.atol + problem.rtol * RUNAWAY * terms).all())
 
     def _proves(self, weights: Vector) -> bool:
-        idle = [(self.x, np.zeros_like(self.x))] * len(self.problem.curved)
+        idle = [(np.zeros(kernel.layout.n),) * 2 for kernel in self.problem.curved]
         found = proof.check(self.problem, Duals(weights, None, idle), self.x)
         self.proof = found or self.proof
         return found is not None and found.is_firm()

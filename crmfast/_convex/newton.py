@@ -1,12 +1,12 @@
 """Newton steps for ``damping * |x - centre|² + d²``, where d is the distance of ``lift(x) + shift`` from the stack."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crmfast._convex.curvature import Curvature
-from crmfast._convex.stack import Exhausted, Stack
+from crmfast._convex.stack import MEDIUM, SMALL, Exhausted, Stack
 from crmfast._util import matrices
 from crmfast._util.layout import safe_norm
 from crmfast._util.types import Array, Vector
@@ -45,6 +45,29 @@ def _rough_inverse(diagonal: Vector, factor: Array) -> Callable[[Vector], Vector
     return solve
 
 
+def _is_measured(stack: Stack, i: int) -> bool:
+    """Whether the Jacobian of curved set i is measured in full. An image may be far longer than the point."""
+    return stack.is_direct and stack.problem.curved[i].layout.n <= max(min(4 * stack.n, MEDIUM), 2 * SMALL)
+
+
+def _pulled_back(stack: Stack, part: Curvature) -> tuple[Any, Array, bool]:
+    """The level and the factor of a curvature in the space of the points, and whether they are exact.
+
+    An operator that is no matrix never becomes one, so it gets only a rough level.
+    """
+    if (linear := stack.problem.maps[part.i]) is None:
+        return part.level, part.factor, part.is_exact
+    rows = part.factor if linear.matrix is not None or len(part.factor) == 1 else part.factor[:0]
+    factor = np.reshape([stack.back(part.i, row) for row in rows], (-1, stack.n))
+    roots = np.broadcast_to(stack.units[part.i] * np.sqrt(part.level), linear.image.n)
+    used = np.flatnonzero(roots)
+    if linear.matrix is None or len(used) * stack.n * min(len(used), stack.n) > DECOMPOSED:
+        level = np.mean(part.level) + np.square(part.factor[len(rows) :]).sum() / linear.image.n
+        return level / 4, factor, part.is_exact and not level
+    rows = linear.matrix[used].toarray() if matrices.is_sparse(linear.matrix) else linear.matrix[used]
+    return 0.0, np.concatenate([roots[used, None] * rows, factor]), part.is_exact
+
+
 class Hessian:
     """At the stacked point ``p + v``, whose projection is p. Without ``curved``, that of the rows and bounds alone."""
 
@@ -52,7 +75,7 @@ class Hessian:
         self.stack = stack
         self.active = (v[stack.linear] != 0) | (stack.lower == stack.upper)
         self.curved = [
-            (block, Curvature(stack, i, p[block], v[block], full=stack.is_direct))
+            (block, Curvature(stack, i, p[block], v[block], full=_is_measured(stack, i)))
             for i, block in stack.blocks.items()
             if curved and (v[block].any() or stack.problem.curved[i].affine)
         ]
@@ -63,10 +86,11 @@ class Hessian:
         for block, part in self.curved:
             self.v[block] = (v[block] @ part.normal) * part.normal
         rows = stack.stiffness * stack.matrix[np.flatnonzero(self.active[: stack.m])]
-        levels = sum(part.level for _, part in self.curved)
+        terms = [_pulled_back(stack, part) for _, part in self.curved]
+        levels = sum(level for level, _, _ in terms)
         diagonal = self.damping + stack.stiffness**2 * self.active[stack.m :] + levels
-        factor = np.concatenate([np.zeros((0, stack.n)), *(part.factor for _, part in self.curved)])
-        self.is_exact = all(part.is_exact for _, part in self.curved)
+        factor = np.concatenate([np.zeros((0, stack.n)), *(own for _, own, _ in terms)])
+        self.is_exact = all(is_exact for *_, is_exact in terms)
         height = rows.shape[0] + len(factor)
         work, most = height * stack.n * min(height, stack.n), DECOMPOSED * (10 if stack.is_direct else 1)
         self.has_rows = work <= (most if matrices.is_sparse(rows) else MULTIPLIED)  # whole, in the preconditioner
@@ -94,7 +118,7 @@ class Hessian:
             return direction
         step, first = np.zeros_like(r), r @ direction
         square = first
-        for _ in range(min(ITERATIONS, 2 * stack.n)):
+        for _ in range(min(ITERATIONS, (8 if any(stack.problem.maps) else 2) * stack.n)):
             stack.spend(1)
             product = self.damping * direction + stack.gather(self.times(stack.lift(direction)))
             if not (bend := direction @ product) > 0:

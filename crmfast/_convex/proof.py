@@ -14,6 +14,7 @@ from crmfast._convex.problem import Duals, Problem
 from crmfast._util import doubled, matrices
 from crmfast._util.layout import safe_norm
 from crmfast._util.measures import upper_sum
+from crmfast._util.operators import Map
 from crmfast._util.sums import EPSILON, allowance, norms, total
 from crmfast._util.types import Array, Vector
 
@@ -24,7 +25,7 @@ class Proof(NamedTuple):
     """Every common point z has ``(rest + e) · z <= support``, for some e that is no longer than ``error``."""
 
     normals: list[Vector]  # one for each of the problem's sets
-    multipliers: list[Vector | None]
+    multipliers: list[Vector | None]  # of the rows of a matrix, or of an operator
     rest: Vector
     error: float
     support: float
@@ -64,7 +65,9 @@ class _Draft:
     def __init__(self, problem: Problem, duals: Duals, x: Vector) -> None:
         self.problem, system, zeros = problem, problem.system, np.zeros(problem.layout.n)
         matrix, lower, upper = system.stacked[:3]
-        top = max([np.abs(duals.weights).max(), *(np.abs(y).max() for _, y in duals.cuts)]) or 1.0
+        gains = [1.0 if linear is None else linear.norm for linear in problem.maps]
+        peaks = (gain * np.abs(y).max() for gain, (_, y) in zip(gains, duals.cuts, strict=True))
+        top = max([np.abs(duals.weights).max(), *peaks]) or 1.0
         sides = np.where(duals.weights > 0, upper, lower)
         weights = np.where(np.isfinite(sides), duals.weights / top, 0)
         multipliers = system.multipliers(weights)
@@ -77,8 +80,13 @@ class _Draft:
             missed, bound = doubled.defects(across, multipliers[used][None], sum(self.linear))
             self.errors, self.sizes = np.abs(missed[0]) + bound[0], abs(across) @ np.abs(multipliers[used])
         self.curved, self.bounded = [zeros] * len(problem.curved), []
+        self.images: list[Vector | None] = [None] * len(problem.curved)  # the normals that a map has pulled back
         for i, (p, y) in enumerate(duals.cuts):
-            if np.abs(y := y / top).max() > 1e-9 and problem.curved_sets[i]._support is not None:
+            y = y / top
+            if (linear := problem.maps[i]) is not None:
+                if gains[i] * np.abs(y).max() > 1e-9:
+                    self._pull_back(i, linear, p, y, x)
+            elif np.abs(y).max() > 1e-9 and problem.supports[i] is not None:
                 self.curved[i] = y
                 self.bounded.append(i)
             elif np.abs(y).max() > 1e-9:
@@ -86,6 +94,16 @@ class _Draft:
                 self.error, self.support = self.error + error, self.support + support
             self.sizes, self.weight = self.sizes + np.abs(self.curved[i]), self.weight + safe_norm(self.curved[i])
         self.rest = sum([*self.linear, *self.curved], zeros)
+
+    def _pull_back(self, i: int, linear: Map, p: Vector, y: Vector, x: Vector) -> None:
+        """The halfspace that holds curved set i in the image of its map holds the images of all common points."""
+        if (support_of := self.problem.supports[i]) is None:
+            y, error, support = _exact_cut(self.problem, i, p, y, linear.forth(x))
+        else:
+            error, support = 0.0, support_of(y)
+        self.images[i], self.curved[i], length = y, linear.back(y), safe_norm(y)
+        self.error += 2 * linear.bound * error + linear.error * length
+        self.support, self.weight = self.support + support, self.weight + length
 
     def finish(self, blamed: Array) -> Proof:
         """The bounds cancel the blamed entries where they can, and then the largest bounded set cancels the others."""
@@ -99,14 +117,14 @@ class _Draft:
             i = max(self.bounded, key=lambda i: safe_norm(curved[i]))
             curved[i] = curved[i] - (self.rest + bounds)
         for i in self.bounded:
-            support += problem.curved_sets[i]._support(problem.layout, curved[i])
+            support += problem.supports[i](curved[i])
         linear = system.with_bounds(self.linear, np.maximum(bounds, 0), np.minimum(bounds, 0))
         normals = problem.in_order(linear, curved)
         terms = np.array([y for y in normals if y.any()] or normals[:1])
         counts, rest = np.count_nonzero(terms, axis=0), terms.sum(axis=0)
         # A sum of two terms that is 0 is exact. Others round, here and when the caller checks them.
         rounding = np.where(counts > 2, 2 * counts * np.abs(terms).sum(axis=0), np.abs(rest))
-        multipliers = problem.in_order(self.multipliers, [None] * len(curved))
+        multipliers = problem.in_order(self.multipliers, self.images)
         weight = self.weight + safe_norm(bounds)
         return Proof(normals, multipliers, rest, error + EPSILON * safe_norm(rounding), support, weight)
 

@@ -1,11 +1,13 @@
 """All constraints of a convex problem as one: ``lift(x)`` must lie in a product of intervals and curved sets."""
 
+from itertools import accumulate
+
 import numpy as np
 
 from crmfast._convex.problem import Duals, Problem
 from crmfast._util import budget, matrices
 from crmfast._util.layout import safe_norm
-from crmfast._util.sums import EPSILON
+from crmfast._util.sums import EPSILON, inverse_power
 from crmfast._util.types import Vector
 
 SWEEPS = 10_000  # for one method. A sweep is a projection on each set.
@@ -18,19 +20,26 @@ class Exhausted(Exception):
     """The work that was allowed is done, or the numbers have left the range."""
 
 
+def _probes(n: int) -> Vector:
+    """Two vectors that are unrelated to any set's structure."""
+    angles = np.square(np.arange(1.0, n + 1))
+    return np.asarray(np.array([np.sin(angles), np.cos(angles)]) / np.sqrt(n / 2))
+
+
 class Stack:
     """A stacked vector has an entry for each unit row, a block for the bounds, and a block for each curved set.
 
     A set with only a subgradient step has no block. Halfspaces that hold it, its *cuts*, follow the other rows.
-    Distances from rows and bounds count ``stiffness`` times, a power of 2.
+    Distances from rows and bounds count ``stiffness`` times, a power of 2. The block of a `Preimage` is its image times
+    its entry of ``units``, another power of 2, which gives its map a norm near 1.
     """
 
     def __init__(self, problem: Problem, stiffness: float = 1.0) -> None:
         self.problem, self.n, self.stiffness = problem, problem.system.n, stiffness
         self.exact = [i for i, kernel in enumerate(problem.curved) if not kernel.inexact]
         self.cuts: list[tuple[int, Vector, float]] = []  # the set, a unit normal, and its bound
-        angles = np.square(np.arange(1.0, self.n + 1))  # unrelated to any set's structure
-        self.probes = np.array([np.sin(angles), np.cos(angles)]) / np.sqrt(self.n / 2)
+        self.units = [1.0 if linear is None else float(inverse_power(linear.norm)) for linear in problem.maps]
+        self.probes = {n: _probes(n) for n in {kernel.layout.n for kernel in problem.curved}}
         self._arrange()
         self.begin()
 
@@ -53,7 +62,8 @@ class Stack:
         lower = np.concatenate([system.rows.lower, np.full(len(self.cuts), -np.inf), system.low])
         upper = np.concatenate([system.rows.upper, [bound for *_, bound in self.cuts], system.high])
         self.linear, self.lower, self.upper = slice(self.m + n), self.stiffness * lower, self.stiffness * upper
-        self.blocks = {i: slice(self.m + k * n, self.m + (k + 1) * n) for k, i in enumerate(self.exact, 1)}
+        ends = list(accumulate((self.problem.curved[i].layout.n for i in self.exact), initial=self.m + n))
+        self.blocks = {i: slice(*ends[k : k + 2]) for k, i in enumerate(self.exact)}
 
     def cut_off(self, x: Vector) -> bool:
         """Add a cut for each set that needs them and does not hold x. Return whether there was one."""
@@ -80,20 +90,24 @@ class Stack:
             raise Exhausted
 
     def lift(self, x: Vector) -> Vector:
-        lifted = np.concatenate([matrices.times(self.matrix, x), *[x] * (1 + len(self.blocks))])
+        images = [self.units[i] * self.problem.forth(i, x) for i in self.blocks]
+        lifted = np.concatenate([matrices.times(self.matrix, x), x, *images])
         lifted[self.linear] *= self.stiffness
         return lifted
 
     def gather(self, y: Vector) -> Vector:
         """The transpose of `lift`: the sum of the normals that the stacked multipliers y stand for."""
         flat = y[: self.m] @ self.matrix + y[self.m : self.linear.stop]
-        summed: Vector = self.stiffness * flat + y[self.linear.stop :].reshape(-1, self.n).sum(axis=0)
+        summed: Vector = self.stiffness * flat + sum([self.back(i, y[block]) for i, block in self.blocks.items()])
         return summed
+
+    def back(self, i: int, y: Vector) -> Vector:
+        return self.units[i] * self.problem.back(i, y)
 
     def project_on(self, i: int, x: Vector) -> Vector:
         if not x @ x < np.inf:
             raise Exhausted
-        p = self.problem.project(i, x)
+        p = self.units[i] * self.problem.project(i, x / self.units[i])
         if not p @ p < np.inf:
             raise Exhausted
         return p
@@ -105,17 +119,18 @@ class Stack:
 
     def scale(self, i: int, p: Vector) -> float:
         """The size of the numbers in a projection on curved set i that ends at p."""
-        return float(safe_norm(p) + self.problem.curved[i].size)
+        return float(safe_norm(p) + self.units[i] * self.problem.curved[i].size)
 
     def noise(self, x: Vector) -> float:
         """The rounding in a distance from x."""
-        return EPSILON * float(safe_norm(x) + max((kernel.size for kernel in self.problem.curved), default=0.0))
+        sizes = (unit * kernel.size for unit, kernel in zip(self.units, self.problem.curved, strict=True))
+        return EPSILON * float(safe_norm(x) + max(sizes, default=0.0))
 
     def farthest(self, gaps: Vector) -> float:
         """The largest distance from a row, the bounds or a curved set, given the stacked displacements."""
-        squares = np.square(gaps[self.m :]).reshape(-1, self.n).sum(axis=1)
+        squares = [np.square(gaps[block]).sum() for block in (slice(self.m, self.linear.stop), *self.blocks.values())]
         flat = max(np.abs(gaps[: self.m]).max(), np.sqrt(squares[0])) / self.stiffness
-        return float(max(flat, np.sqrt(squares[1:].max(initial=0))))
+        return float(max(flat, np.sqrt(np.max(squares[1:], initial=0))))
 
     def _joined(self, i: int, weights: Vector) -> tuple[Vector, Vector]:
         """A point of the plane that the weighted cuts of set i sum to, and its normal. Zeros if they nearly cancel."""
@@ -131,7 +146,7 @@ class Stack:
         flat, m = self.stiffness * y[self.linear], self.m - len(self.cuts)
         flat = np.where(np.isfinite(np.where(flat > 0, self.upper, self.lower)), flat, 0.0)
         cuts = [
-            (p[self.blocks[i]], y[self.blocks[i]]) if i in self.blocks else self._joined(i, flat[m : self.m])
-            for i in range(len(self.problem.curved))
+            (p[own] / unit, y[own] * unit) if (own := self.blocks.get(i)) else self._joined(i, flat[m : self.m])
+            for i, unit in enumerate(self.units)
         ]
         return Duals(flat[:m], flat[self.m :], cuts)

@@ -14,10 +14,12 @@ import numpy as np
 
 from crmfast._gradients import curved_faces, flat_faces
 from crmfast._gradients.face import Face, Force, Part, flattened, lengths
+from crmfast._gradients.mapped_face import MappedFace
 from crmfast._gradients.tangents import Hessian, Tangents
 from crmfast._polyhedra.polyhedron import Polyhedron
 from crmfast._runtime.objects import Set
 from crmfast._solve.intersection import Intersection
+from crmfast._solve.preimage import Preimage
 from crmfast._tuples.each import Each
 from crmfast._util.layout import Layout
 from crmfast._util.sums import EPSILON
@@ -57,6 +59,7 @@ FACES: dict[type, type[Face]] = {
     PSDCone: curved_faces.SemidefiniteFace,
     PairDistance: curved_faces.PairFace,
     Polyhedron: flat_faces.PolyhedronFace,
+    Preimage: MappedFace,
     SecondOrderCone: curved_faces.ConeFace,
     Simplex: flat_faces.SimplexFace,
     Subspace: flat_faces.SubspaceFace,
@@ -126,6 +129,8 @@ def _rows_in_piece(parts: Sequence[Part], n: int) -> int:
         matrix = matrix.array if isinstance(matrix, Batched) else matrix
         listed += (1 + part.layout.is_complex) * (1 if matrix is None else matrix.shape[-2])
         own += sum(value.array[0].size for value in part.arguments.values() if isinstance(value, Batched))
+        if (operator := part.arguments.get("operator")) is not None:  # a few stacks in its image
+            own += 8 * (operator.array if isinstance(operator, Batched) else operator).shape[-2]
         is_shared &= tilted_by is not None and not any(map(part.is_batched, tilted_by))
     # Each piece pays once for shared factors, and for each part's Python.
     room = PIECE * (16 if is_shared else min(1 + len(parts) // 8, 16))
@@ -157,21 +162,31 @@ def _find_faces(parts: Sequence[Part], rows: slice, u: Array, x: Array, near: Ar
         near = np.where(is_free, np.where(is_short, WIDER * near, near), nearest)
 
 
+def _add_gradients(
+    faces: Sequence[Face], pushes: list[Force], pulls: list[Force], v: Array, totals: dict[tuple[int, str], Array]
+) -> None:
+    for face, push, pull in zip(faces, pushes, pulls, strict=True):
+        part = face.part
+        if isinstance(face, MappedFace):
+            image = face.forth(v[:, part.columns])
+            _add_gradients(face.inner.faces, face.shares(push), face.shares(pull), image, totals)
+        for name in (name for name in part.arguments if (id(part.entry), name) in totals):
+            gradient = face.gradient(name, push, pull, v[:, part.columns])
+            _add(totals[id(part.entry), name], gradient, face.rows if part.is_batched(name) else None)
+
+
 def _pull_piece(
     parts: Sequence[Part], rows: slice, stacks: Sequence[Array], residual: Array, totals: dict[tuple[int, str], Array]
 ) -> Array:
     u, x, g = stacks
     tangents, pushes = _find_faces(parts, rows, u, x, 2 * residual[:, None] + ROUNDING * (lengths(u) + lengths(x)))
-    wanted = [(i, name) for i, part in enumerate(parts) for name in part.arguments if (id(part.entry), name) in totals]
     if (hessian := Hessian(tangents.faces, pushes)).bends:
         v = tangents.solve(hessian, g)
-        pulls = tangents.split(g - hessian.times(v))[1] if wanted else []
+        pulls = tangents.split(g - hessian.times(v))[1] if totals else []
     else:
         v, pulls = tangents.split(g)
-    for i, name in wanted:
-        part = parts[i]
-        gradient = tangents.faces[i].gradient(name, pushes[i], pulls[i], v[:, part.columns])
-        _add(totals[id(part.entry), name], gradient, rows if part.is_batched(name) else None)
+    if totals:
+        _add_gradients(tangents.faces, pushes, pulls, v, totals)
     return v
 
 

@@ -122,7 +122,8 @@ class Face:
     - the rows of ``normals``, which have the length 1 or 0, that the mask ``active`` marks;
     - the range of ``across``, a function that projects on it, for a space that is too large to list.
 
-    ``turn`` is how far the error of x may have turned these directions.
+    ``across`` may instead give ``width`` weights, of which its transpose `spanned` makes a normal. ``turn`` is how far
+    the error of x may have turned these directions.
     """
 
     parameters: tuple[str, ...] = ()  # the arguments that `gradient` takes
@@ -132,6 +133,7 @@ class Face:
     normals: Any = None
     active: Any = None
     across: Any = None
+    width: int | None = None
     turn: Any = 0.0
 
     def __init__(self, part: Part, rows: slice, x: Array, near: Array) -> None:
@@ -145,6 +147,9 @@ class Face:
     def set_normal(self, normal: Array, is_active: Array) -> None:
         """For a face with one constraint, given as a stack of unit vectors."""
         self.normals, self.active = normal[:, None], is_active
+
+    def spanned(self, weights: Array) -> Array:
+        return weights
 
     def bend(self, push: Force) -> Callable[[Array], Array]:
         """The product of tangent vectors with the Hessians of the constraints, weighted by the multipliers."""

@@ -41,7 +41,11 @@ class Hessian:
                     is_eased[columns] = True
 
     def times(self, v: Array) -> Array:
-        product = v.copy()
+        return self.bent(v, v.copy())
+
+    def bent(self, v: Array, onto: Array | None = None) -> Array:
+        """The product with H alone, added to an array."""
+        product = np.zeros_like(v) if onto is None else onto
         for columns, bend in self.bends:
             product[:, columns] += bend(v[:, columns])
         return product
@@ -76,7 +80,7 @@ class Tangents:
         """The tangent part, and the part in each face's ``across``: least squares by CGLS, for all rows at once."""
         scale = peaks(z)
         rest, size = self._off_normals(z / scale), dots(z / scale, z / scale)
-        found = [np.zeros_like(rest[:, face.part.columns]) for face in self.spaces]
+        found = [np.zeros((len(rest), face.width or face.part.layout.n)) for face in self.spaces]
         headings, square, is_going = found, np.ones_like(size), size > 0
         for _ in range(_most_steps(z.shape[1])):
             slopes = [face.across(rest[:, face.part.columns]) for face in self.spaces]
@@ -87,7 +91,7 @@ class Tangents:
             keep, image = ratio(square, earlier, is_going), np.zeros_like(rest)
             headings = [slope + keep * heading for slope, heading in zip(slopes, headings, strict=True)]
             for face, heading in zip(self.spaces, headings, strict=True):
-                image[:, face.part.columns] += heading
+                image[:, face.part.columns] += face.spanned(heading)
             reach = dots(image := self._off_normals(image), image)
             is_going &= reach > 0
             step = ratio(square, reach, is_going)
@@ -103,7 +107,7 @@ class Tangents:
         """The tangent part of vectors, and each face's share of the rest. Faces that pin one entry share it equally."""
         z, parts = z.copy(), self._off_spaces(z)[1] if self.spaces else []
         for face, part in zip(self.spaces, parts, strict=True):
-            z[:, face.part.columns] -= part
+            z[:, face.part.columns] -= face.spanned(part)
         tangent, packed = (z * self.free, None) if self.factors is None else self.factors.split(z * self.free)
         weights, first = [], 0
         for face in self.faces:

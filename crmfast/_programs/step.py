@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from crmfast._kinds import StepKind
+from crmfast._kinds import Kind, StepKind
 from crmfast._programs.calling import Caller
 from crmfast._programs.compiling import Trace
 from crmfast._programs.program import Memory, Program
@@ -98,6 +98,11 @@ class Step(Method):
 
     def _rewrite(self, sets: list[Set], layout: Layout, method: Method) -> Plan:
         kernels = kernels_of(sets, layout)
+        for i in (i for i, kernel in enumerate(kernels) if kernel.kind == Kind.MAPPED):
+            raise ValueError(
+                f"sets[{i}], the Preimage, has no projection for a Step to use, as its set is not convex or has no "
+                "exact one; use a built-in method"
+            )
         if (runner := self._programs.get(key := (len(sets), layout))) is not None:
             return Plan(layout, kernels, self, runner)
         function, given = partial(self.function, **self._parameters), list(map(_as_given, sets))

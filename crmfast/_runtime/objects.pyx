@@ -145,7 +145,7 @@ cdef class Set(Frozen):
         for name, value in arguments.items():
             if isinstance(value, Marked):
                 self._problems = len((<Marked>value).array)
-            elif isinstance(value, Set) and not self._holds_rows:
+            elif isinstance(value, Set) and (<Set>value)._problems is not None and not self._holds_rows:
                 self._problems = (<Set>value)._problems
             elif type(value) is tuple:
                 for i, part in enumerate(<tuple>value):
@@ -394,6 +394,8 @@ cdef class Plan:
             # A decision takes milliseconds, in which cheap steps go far.
             is_soon = self.problem.cost > 1e5 or runner.kind == StepKind.AUTO_BY_ROWS
             self.problem.patience, self.problem.pace = (64.0, 0.25) if is_soon else (256.0, 0.85)
+        elif runner.kind == StepKind.ASCENT:  # it gathers speed for hundreds of steps
+            self.problem.patience, self.problem.pace = 1024.0, 0.9
         return 0
 
     @property

@@ -12,7 +12,7 @@ from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Set, public
 from crmfast._solve import single
 from crmfast._solve.plan import Posed
-from crmfast._solve.sweeps import Solve, _convex, _norm, _Sweep
+from crmfast._solve.sweeps import Solve, _convex, _norm, _Sweep, require_exact
 from crmfast._util import checks
 from crmfast._util.layout import Layout
 from crmfast._util.sums import allowance, deliver
@@ -52,6 +52,18 @@ def project_intersection(x: Vector, compiled: object, projection: _Projection, s
     return deliver(x, projection.of_flat(solve, x.copy()))
 
 
+def nearest_kernel(sets: Sequence[Set], layout: Layout, max_iter: int, witness: Kernel | None = None) -> Kernel:
+    """The projection on the common points of convex sets. By default its witness measures each of them."""
+    projection = _Projection(sets, layout, max_iter)
+    compiled = partial(projection.of_flat, single.solve)
+    condition = projection.rtol * 2.0**50  # makes a run's allowance for rounding 2 rtol * norm_bound
+    witness = witness or union_kernel(layout, tuple(k.witness or k for k in projection.sweep.kernels), farthest=True)
+    return Kernel(
+        Kind.INTERSECTION, project_intersection, layout, compiled, projection, witness=witness,
+        cost=UNKNOWN_COST + 120.0 * layout.n, condition=condition, size=4 * projection.size, calls_python=True,
+    )  # fmt: skip
+
+
 @public
 class Intersection(Composite):
     """The points that lie in all of the convex ``sets``. Its projection is `nearest`, run until rounding stops it.
@@ -72,15 +84,8 @@ class Intersection(Composite):
         self._define(sets=parts, max_iter=checks.integer("max_iter", max_iter))
 
     def _make_kernel(self, layout: Layout) -> Kernel:
-        part_kernels(self.sets, [layout] * len(self.sets))  # for a Misfit that names the part
-        projection = _Projection(self.sets, layout, self.max_iter)
-        compiled = partial(projection.of_flat, single.solve)
-        condition = projection.rtol * 2.0**50  # makes a run's allowance for rounding 2 rtol * norm_bound
-        return Kernel(
-            Kind.INTERSECTION, project_intersection, layout, compiled, projection,
-            cost=UNKNOWN_COST + 120.0 * layout.n, condition=condition, size=4 * projection.size, calls_python=True,
-            witness=union_kernel(layout, tuple(k.witness or k for k in projection.sweep.kernels), farthest=True),
-        )  # fmt: skip
+        require_exact(part_kernels(self.sets, [layout] * len(self.sets)))
+        return nearest_kernel(self.sets, layout, self.max_iter)
 
     def _members(self) -> list[Set]:
         return members_of(list(opened(self.sets, Intersection)))

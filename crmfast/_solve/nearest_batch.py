@@ -33,7 +33,7 @@ from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.types import Array, ArrayLike
 from crmfast.sets._batched import rows_of, take
 from crmfast.sets._custom import Custom
-from crmfast.sets._nesting import Composite, members_of, opened
+from crmfast.sets._nesting import members_of, with_data
 from crmfast.sets._reading import read_parts
 
 if TYPE_CHECKING:
@@ -73,11 +73,16 @@ def explain_row(sets: Sequence[Set], i: int, point: Array, limits: Sequence[Any]
     return again._evidence if again.converged else None
 
 
+def _may_not_pickle(entry: Set) -> bool:
+    has_object = hasattr(getattr(entry, "operator", None), "matvec")
+    return has_object or isinstance(entry, Custom) or type(entry).__module__ != "crmfast"
+
+
 def fit_to_pickle(batch: BatchResult, state: dict[str, Any]) -> tuple[dict[str, Any], Proofs | None]:
     """Its state and proofs. It has only its own rows of the sets, or if those do not pickle, the rows' evidence."""
     sets, rows = state["sets"], state["rows"]
     try:
-        pickle.dumps([e for e in opened(sets, Composite) if isinstance(e, Custom) or type(e).__module__ != "crmfast"])
+        pickle.dumps([*filter(_may_not_pickle, with_data(sets))])
     except Exception:
         evidence = np.fromiter((row._evidence for row in batch), object, len(batch))
         return {"starts": state["starts"], "limits": state["limits"]}, (batch.clearance, evidence)

@@ -14,6 +14,7 @@ from crmfast._util.layout import Layout
 from crmfast._util.matrices import STRETCH
 from crmfast._util.sums import EPSILON, allowance, norms
 from crmfast._util.types import Array
+from crmfast.sets._mapped import bare_kernel
 from crmfast.sets._nesting import members_of
 
 
@@ -41,7 +42,7 @@ def review_nearest(sets: Sequence[Set], result: Result, atol: float, rtol: float
     What a set's own data add to the allowance goes if it is affine, or holds x too deep inside to act on it.
     """
     layout, sets = Layout.of(result.x), members_of(sets)
-    point, kernels, shift = layout.flat(result.x)[None], [entry._kernel(layout) for entry in sets], 0.0
+    point, kernels, shift = layout.flat(result.x)[None], [bare_kernel(entry, layout) for entry in sets], 0.0
     with np.errstate(all="ignore"):
         for entry, kernel in zip(sets, kernels, strict=True):
             if kernel.condition or kernel.size:

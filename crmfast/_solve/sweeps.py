@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from crmfast._kinds import StepKind
+from crmfast._kinds import Kind, StepKind
 from crmfast._polyhedra.merge import groups_of, merged_kernel
 from crmfast._polyhedra.polyhedron import Polyhedron
 from crmfast._polyhedra.projection import project_with_duals
@@ -20,6 +20,7 @@ from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.types import Array, ArrayLike
 from crmfast.sets._composite import Product
 from crmfast.sets._custom import Custom
+from crmfast.sets._mapped import Mapped, bare_kernel, whole_space
 from crmfast.sets._nesting import members_of, opened
 
 Solve = Callable[..., Result]  # the compiled one or the reference; either takes a plan for its sets
@@ -34,23 +35,45 @@ class Dykstra(Method):
         self._define()
 
     def _rewrite(self, sets: list[Set], layout: Layout, method: Method) -> Plan:
-        return _Sweep(_convex(sets), layout)
+        require_exact(kernels_of(_convex(sets), layout))
+        return _Sweep(sets, layout)
 
 
 DYKSTRA = Dykstra()
 
 
+class _Ascent(Method):
+    _step_kind = StepKind.ASCENT
+
+    def __init__(self) -> None:
+        self._define()
+
+
 class _Sweep(Plan):
-    """Dykstra's algorithm on the sets' exact projections. Each of ``groups`` is one set, or linear ones merged."""
+    """Dykstra's algorithm on the sets' exact projections. Each of ``groups`` is one set, or linear ones merged.
+
+    If a set is known through an operator, an ascent on the dual takes its place. The first group that has a projection
+    of its own then leads, or else an empty one. A stored state fits only a run with the same ``members``.
+    """
 
     def __init__(self, sets: Sequence[Set], layout: Layout, merging: bool = True) -> None:
-        require_exact(kernels_of(sets, layout))
         members = members_of(sets)
         self.groups = groups_of(members) if merging else [[i] for i in range(len(members))]
         self.is_merged = len(self.groups) < len(members)
+        mapped = [group for group in self.groups if isinstance(members[group[0]], Mapped)]
+        if mapped:
+            self.groups = ([group for group in self.groups if group not in mapped] or [[]]) + mapped
         self.shadow_of = [g for _, g in sorted((i, g) for g, group in enumerate(self.groups) for i in group)]
-        kernels = [merged_kernel([members[i] for i in group], layout) for group in self.groups]
-        super().__init__(layout, kernels * 2 if len(kernels) == 1 else kernels, DYKSTRA)
+        kernels = [_group_kernel([members[i] for i in group], layout) for group in self.groups]
+        super().__init__(layout, kernels * 2 if len(kernels) == 1 else kernels, DYKSTRA, _Ascent() if mapped else None)
+        images = [kernel.args[0][0].layout.n for kernel in kernels if kernel.kind == Kind.MAPPED]
+        self.members = (len(kernels), *images) if mapped else len(self.kernels)
+
+
+def _group_kernel(sets: Sequence[Set], layout: Layout) -> Kernel:
+    if not sets:
+        return whole_space(layout)
+    return bare_kernel(sets[0], layout) if isinstance(sets[0], Mapped) else merged_kernel(sets, layout)
 
 
 def _may_be_convex(entry: Set) -> bool:
@@ -77,7 +100,7 @@ def require_exact(kernels: Sequence[Kernel]) -> None:
             )
 
 
-def _resumed(earlier: Result, members: int, options: dict[str, Any]) -> Result | Array:
+def _resumed(earlier: Result, members: object, options: dict[str, Any]) -> Result | Array:
     """What the run goes on from. Without a memory that fits, that is the point which the run began with."""
     state: Any = earlier._state
     x0: Array = state["x0"]
@@ -102,10 +125,10 @@ def _show_each_set(callback: Callable[[State], object], shadow_of: list[int], st
 
 def _run(solve: Solve, posed: Posed, x0: Result | Array, options: dict[str, Any]) -> Result:
     sweep = cast(_Sweep, posed.plan)
-    if sweep.is_merged and (callback := options.get("callback")) is not None:
+    if sweep.shadow_of != [*range(len(sweep.groups))] and (callback := options.get("callback")) is not None:
         checks.function("callback", callback)
         options = {**options, "callback": partial(_show_each_set, callback, sweep.shadow_of)}
-    return solve(posed, _resumed(x0, len(sweep.kernels), options) if type(x0) is Result else x0, **options)
+    return solve(posed, _resumed(x0, sweep.members, options) if type(x0) is Result else x0, **options)
 
 
 def _explain(*arguments: Any) -> Any:
@@ -138,7 +161,7 @@ def find_nearest(solve: Solve, parts: Sequence[Set], x0: ArrayLike | Result, opt
         if sweep.is_merged:  # the linear sets may not meet, and then only sweeps over them have a residual
             sweep = _Sweep(parts, sweep.layout, merging=False)
             found = _run(solve, Posed(sweep, parts, point), earlier or point, options)
-    state = {"x0": point, "members": len(sweep.kernels)}
+    state = {"x0": point, "members": sweep.members}
     if not found.converged:
         state = {**(found._state or {}), **state}
         state.pop("method", None)

@@ -5,11 +5,12 @@
 from libc.math cimport INFINITY, sqrt
 
 from crmfast._core cimport Problem, Run, Step, project
+from crmfast._kernels.mapped cimport norm_of_map
 from crmfast._kinds cimport Kind
 from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
-    COLUMNS, Space, W, add, any_of, block_size, clear, copy, copy_where, each, fill, first, get, is_set, lane, larger,
-    last, mask, norm, pick, put, set_flag, splat, spread, unless, update, vec, where
+    COLUMNS, Space, W, add, any_of, block_size, clear, copy, copy_where, each, fill, first, get, is_set,
+    lane, larger, last, mask, norm, pick, put, set_flag, splat, spread, unless, update, vec, where
 )
 from crmfast._steps.evaluate cimport count_projections, free_p, sum_squares
 from crmfast._steps.newton cimport (
@@ -36,6 +37,14 @@ cdef inline Py_ssize_t keeps_first(const Problem *problem) noexcept nogil:
     return (<const Options *>problem.options).keep_first != 0.0
 
 
+cdef inline double unit_of(const Problem *problem) noexcept nogil:
+    """A factor for all distances, with which none changes faster than the point does. It is 1 without a map."""
+    cdef double steepest = 0.0
+    for i in range(keeps_first(problem), problem.count):
+        steepest = max(steepest, norm_of_map(problem.sets[i]) if problem.sets[i].kind == Kind.MAPPED else 1.0)
+    return 1.0 / steepest
+
+
 cdef inline int find_pull(Run *run, const vec *y, vec *p, vec *pull, bint measures) except -1 nogil:
     """p = the candidate, and pull = the number of sets times its mean displacement, both projected with keep_first.
 
@@ -45,7 +54,7 @@ cdef inline int find_pull(Run *run, const vec *y, vec *p, vec *pull, bint measur
     cdef const Space *s = &run.space
     cdef double length[2 * W]
     cdef double[W] lead, farthest
-    cdef double spent = 0.0
+    cdef double spent = 0.0, unit = unit_of(problem)
     cdef bint skips_point
     fill(lead, 0.0)
     fill(farthest, 0.0)
@@ -59,10 +68,10 @@ cdef inline int find_pull(Run *run, const vec *y, vec *p, vec *pull, bint measur
     for i in range(keeps_first(problem), problem.count):
         skips_point = run.shadows == NULL and problem.sets[i].kind in (Kind.SPHERE, Kind.BALL)  # it costs a division
         project(problem.sets[i], s, p, NULL if skips_point else run.q, run.v, length, run.work)
-        add(s, pull, 1.0, run.v, pull)
+        add(s, pull, unit * unit, run.v, pull)
         if measures:
             for k in range(W):
-                run.lengths[i * W + k] = length[k]
+                run.lengths[i * W + k] = unit * length[k]
                 farthest[k] = larger(farthest[k], length[k + (W if problem.sets[i].members else 0)])
             if run.shadows != NULL:
                 copy(s, run.q, run.shadows + i * block_size(s))
@@ -74,7 +83,7 @@ cdef inline int find_pull(Run *run, const vec *y, vec *p, vec *pull, bint measur
     if measures:
         for k in range(W):
             run.gap[k] = (lead[k] if problem.sets[0].inexact else 0.0) + farthest[k]
-            run.norm_bound[k] = 2.0 * (lead[k] + farthest[k])
+            run.norm_bound[k] = 2.0 * (lead[k] + unit * farthest[k])
     return 0
 
 

@@ -5,7 +5,7 @@
 
 from libc.math cimport INFINITY, NAN, pow
 
-from crmfast._core cimport COLINEAR, Problem, Projector, Run, Step
+from crmfast._core cimport COLINEAR, Problem, Projector, Run, Step, project
 from crmfast._kernels.sublevel cimport level_at, subgradient_at
 from crmfast._kinds cimport Kind
 from crmfast._simd.vector cimport Space, W, clear, copy, dot, each, fill, first, larger, last, scale_for, splat, vec
@@ -21,6 +21,10 @@ cdef inline int perturbed(Run *run, const Projector *shape, vec *p, vec *d, doub
     cdef const Options *options = <const Options *>run.problem.options
     cdef double shift = options.perturbation / pow(run.progress.iterations[0] + 1.0, options.decay), value, slope
     cdef vec unit
+    if shape.kind == Kind.MAPPED:  # it has no function to raise
+        project(shape, s, run.x, p, d, length, run.work)
+        length[1] = length[0]
+        return 0
     level_at(shape, s, run.x, d, &value)
     length[0] = length[1] = 0.0
     if not value + shift <= 0.0:
@@ -64,5 +68,5 @@ cdef inline void set_up_paca(const Problem *problem, Step *step) noexcept nogil:
     if W == 1:
         step.project_inexact = perturbed
     for i in range(problem.count - 1, -1, -1):
-        if problem.sets[i].inexact and problem.sets[i].kind != Kind.SUBLEVEL:
+        if problem.sets[i].inexact and problem.sets[i].kind not in (Kind.SUBLEVEL, Kind.MAPPED):
             step.refused = 1 + i

@@ -15,7 +15,7 @@ cdef inline bint is_surface(const Projector *shape) noexcept nogil:
     """Whether its displacement is the only normal that matters."""
     return shape.kind in (
         Kind.SPHERE, Kind.BALL, Kind.HYPERPLANE, Kind.HALFSPACE, Kind.SLAB, Kind.ELLIPSOID, Kind.ELLIPSOID_SURFACE,
-        Kind.PSPHERE, Kind.GRAPH, Kind.SUBLEVEL, Kind.JUMP_EQUATION
+        Kind.PSPHERE, Kind.GRAPH, Kind.SUBLEVEL, Kind.JUMP_EQUATION, Kind.MAPPED
     )
 
 

@@ -15,7 +15,7 @@ from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.types import Array, ArrayLike
 from crmfast.sets._batched import Pending, take
 from crmfast.sets._custom import flat_python_kernel
-from crmfast.sets._nesting import Composite, NoProjection, check_depth, opened
+from crmfast.sets._nesting import Composite, NoProjection, check_depth, with_data
 from crmfast.sets._reading import as_set
 
 _T = TypeVar("_T")
@@ -44,7 +44,7 @@ class Each(Composite):
     def __init__(self, set: Any, index: Any) -> None:
         check_depth([inner := as_set("set", set)])
         index = read_index(index)
-        for part in opened([inner], Composite):
+        for part in with_data([inner]):
             for name in (name for name, value in (part._arguments or {}).items() if isinstance(value, Pending)):
                 raise TypeError(f"{name} of {type(part).__name__} is a layer's parameter, which Each cannot hold")
         if inner._problems not in (None, len(index)):

@@ -17,7 +17,8 @@ from crmfast._util.types import Array
 from crmfast.interop._parameter import LayerParameter, misuse
 from crmfast.sets._batched import Batched, remade, take
 from crmfast.sets._box import Box
-from crmfast.sets._nesting import Composite, opened
+from crmfast.sets._mapped import Mapped
+from crmfast.sets._nesting import Composite, with_data
 from crmfast.sets._reading import read_parts
 
 MakeSets = Callable[..., Any]
@@ -53,7 +54,7 @@ class Use(NamedTuple):
 
 def _constant(name: str, value: Any) -> Any:
     """A copy of an argument that its set has not read yet. Reading it refuses a tensor that needs a gradient."""
-    if isinstance(value, LayerParameter) or value is None or matrices.is_sparse(value):
+    if isinstance(value, (LayerParameter, Set)) or value is None or matrices.is_sparse(value):
         return value
     if type(value) is np.ndarray and value.flags.owndata and not value.flags.writeable:
         return value  # a set's own, as after `replace`, whose factors then serve again
@@ -77,7 +78,7 @@ class Recipe:
             raise
         self.sets, self.uses = _convex(read_parts(made)), list[Use]()
         self.arguments: dict[int, dict[str, Any]] = {}  # of each set that awaits values
-        for entry in opened(self.sets, Composite):
+        for entry in with_data(self.sets):
             face_of(entry)
             given = entry._arguments or {}
             own = {name: value for name, value in given.items() if isinstance(value, LayerParameter)}
@@ -112,6 +113,8 @@ class Problem:
         self.sets = [self._set(entry) for entry in recipe.sets]
 
     def _argument(self, given: Any) -> Any:
+        if isinstance(given, Set):
+            return self._set(given)
         if isinstance(given, LayerParameter):
             value = self.values[given._number]
             if given._number in self.stacked:
@@ -123,8 +126,11 @@ class Problem:
         if entry._problems is None:
             return entry
         if id(entry) not in self.made:
-            if isinstance(entry, Composite):
-                made: Set = remade(entry, {**(entry._arguments or {}), "sets": [*map(self._set, entry.sets)]})
+            if isinstance(entry, Mapped):
+                arguments = self.recipe.arguments.get(id(entry), entry._arguments)
+                made: Set = remade(entry, {name: self._argument(value) for name, value in arguments.items()})
+            elif isinstance(entry, Composite):
+                made = remade(entry, {**(entry._arguments or {}), "sets": [*map(self._set, entry.sets)]})
             elif (given := self.recipe.arguments.get(id(entry))) is not None:
                 made = remade(entry, {name: self._argument(value) for name, value in given.items()})
             else:

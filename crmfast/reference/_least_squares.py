@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from crmfast._kinds import Kind
 from crmfast._util.sums import in_turn, norm, scale_for
 from crmfast._util.types import Real, Vector
 from crmfast.reference._evaluate import Evaluation, Sets, Steps
@@ -15,17 +16,18 @@ def find_pull(sets: Sets, y: Vector, keep_first: bool) -> Evaluation:
     p, _, lead = sets.project(0, y) if keep_first else (y, None, 0.0)
     gap = lead if keep_first and sets.kernels[0].inexact else 0.0
     shadows, displacements, lengths, farthest = [p] * keep_first, [np.zeros_like(y)], [], 0.0
+    unit = 1 / max(k.args[2] if k.kind == Kind.MAPPED else 1.0 for k in sets.kernels[keep_first:])  # see `unit_of`
     for i in range(keep_first, len(sets.kernels)):
         shadow, d, length = sets.project(i, p)
         length, largest = length if sets.kernels[i].members else (length, length)
         farthest = np.maximum(farthest, largest)
         shadows.append(shadow)
-        displacements.append(d)
-        lengths.append(length)
+        displacements.append(unit * unit * d)
+        lengths.append(unit * length)
     u = in_turn(displacements)
     if keep_first:
         u = u + sets.members * sets.project(0, p + 1 / sets.members * u)[1]
-    norm_bound = norm(y) + 2 * (lead + farthest)
+    norm_bound = norm(y) + 2 * (lead + unit * farthest)
     scale = scale_for(norm_bound)
     uu = in_turn(np.square(scale * np.array(lengths)))
     return Evaluation(p, shadows, gap + farthest, norm_bound, u=u, scale=scale, uu=uu, answer=p)

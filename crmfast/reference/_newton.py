@@ -13,7 +13,7 @@ from crmfast.reference._evaluate import Evaluation, Sets
 NUDGE = 2.0**-12  # of the gap
 SURFACES = (
     Kind.SPHERE, Kind.BALL, Kind.HYPERPLANE, Kind.HALFSPACE, Kind.SLAB, Kind.ELLIPSOID, Kind.ELLIPSOID_SURFACE,
-    Kind.PSPHERE, Kind.GRAPH, Kind.SUBLEVEL, Kind.JUMP_EQUATION,
+    Kind.PSPHERE, Kind.GRAPH, Kind.SUBLEVEL, Kind.JUMP_EQUATION, Kind.MAPPED,
 )  # fmt: skip
 
 

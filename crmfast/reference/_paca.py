@@ -5,6 +5,7 @@ from itertools import count
 
 import numpy as np
 
+from crmfast._kinds import Kind
 from crmfast._util.sums import COLINEAR, dot, in_turn, norm, scale_for
 from crmfast._util.types import Real, Vector
 from crmfast.reference._evaluate import Evaluation, Sets, Steps
@@ -12,7 +13,7 @@ from crmfast.reference._evaluate import Evaluation, Sets, Steps
 
 def _steps(sets: Sets, i: int, x: Vector, shift: float) -> tuple[Vector, Real, Vector, Real]:
     """The projection on set i and its distance; the perturbed displacement and its length."""
-    if not sets.kernels[i].inexact:
+    if sets.kernels[i].kind != Kind.SUBLEVEL:
         p, d, length = sets.project(i, x)
         return p, length, d, length
     sets.projections += 1

@@ -21,6 +21,7 @@ from crmfast._util.sums import in_turn, norm
 from crmfast._util.types import Array, ArrayLike, Vector
 from crmfast.methods import read_method
 from crmfast.reference import _auto, _auto_by_rows, _dr_by_rows, _dykstra, _lt, _paca, _sequential, _steps
+from crmfast.reference._ascent import ascent
 from crmfast.reference._concur import concur
 from crmfast.reference._evaluate import Evaluation, Sets, Steps
 from crmfast.reference._least_squares import least_squares
@@ -47,6 +48,7 @@ STEPS: dict[StepKind | None, Callable[..., Steps]] = {
     StepKind.DR_BY_ROWS: _dr_by_rows.dr,
     StepKind.LEAST_SQUARES: least_squares,
     StepKind.CONCUR: concur,
+    StepKind.ASCENT: ascent,
     StepKind.PROGRAM: run_program,
 }
 

@@ -122,7 +122,9 @@ def _find_hints(part: Set) -> Iterator[Shape]:
     for argument in (value for name, value in (part._arguments or {}).items() if name not in part._not_shapes):
         if isinstance(argument, tuple):
             yield from (shape for entry in argument if isinstance(entry, Set) for shape in _hints(entry))
-        elif not callable(argument) and isinstance(shape := getattr(argument, "shape", None), tuple):
+        elif callable(argument) and not hasattr(argument, "matvec"):
+            continue
+        elif isinstance(shape := getattr(argument, "shape", None), tuple):
             yield from filter(None, (shape, shape[1:]))
 
 

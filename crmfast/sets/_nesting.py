@@ -60,6 +60,18 @@ def opened(sets: Sequence[Set], kind: type[Composite], seen: set[int] | None = N
             yield from opened(entry.sets, kind, seen)
 
 
+def with_data(sets: Sequence[Set], seen: set[int] | None = None) -> Iterator[Set]:
+    """At any depth, the sets that hold no others, and those that have data of their own as well."""
+    seen = set() if seen is None else seen
+    for entry in sets:
+        if not isinstance(entry, Composite):
+            yield entry
+        elif id(entry) not in seen:
+            seen.add(id(entry))
+            yield from [entry] * bool(entry._batchable)
+            yield from with_data(entry.sets, seen)
+
+
 def members_of(sets: Sequence[Set]) -> list[Set]:
     """The sets, with those of each intersection in its place."""
     return [member for entry in sets for member in (entry._members() if isinstance(entry, Composite) else [entry])]

@@ -51,7 +51,7 @@ def stacked(sets, names=None):
     for name in first._batchable if hasattr(first, "_batchable") else ():
         values = [getattr(entry, name) for entry in sets]
         values = [np.broadcast_arrays(*value) if isinstance(value, tuple) else value for value in values]  # a domain
-        is_dense = values[0] is not None and not hasattr(values[0], "nnz")
+        is_dense = values[0] is not None and not hasattr(values[0], "nnz") and not hasattr(values[0], "matvec")
         if is_dense and (name in names if names else any(not np.array_equal(value, values[0]) for value in values)):
             changes[name] = cf.Batched(values)
     if "sets" in first._arguments:
