@@ -12,8 +12,9 @@ from crmfast._runtime.history import History, State
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Plan, Set
 from crmfast._runtime.result import STATE_VERSION, Result
-from crmfast._solve.plan import Posed
+from crmfast._solve.plan import Posed, plan
 from crmfast._solve.second_look import measure_again, review, review_nearest
+from crmfast._solve.sweeps import DYKSTRA
 from crmfast._util.budget import Budget
 from crmfast._util.layout import safe_norm
 from crmfast._util.sums import allowance, norms
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from crmfast._convex.proof import Proof
 
 ATTEMPTS = 2  # at deciding while a run is slow; there is one more when it has stalled
+ASCENT = 10_000  # steps towards a nearest point, where Newton's have found no common one
 POLISH = 32  # steps from a point that was decided on
 
 
@@ -57,6 +59,7 @@ class Referee(Posed):
         super().__init__(posed.plan, posed.sets, posed.x0)
         self.solve, self.atol, self.rtol, self.attempts = solve, atol, rtol, 0
         self.projections = 0  # of the runs from points that were decided on
+        self.has_ascended = False
         self.problem: Problem | None = None
         self.proof: Proof | None = None
         self.answer: Result | None = None
@@ -102,12 +105,22 @@ class Referee(Posed):
             if residual <= self.problem.tolerance(point):
                 self.answer = Result(layout.points(point), residual, "converged", 0, 0, x)
                 self.answer._explain = explain.of_nearest, self.problem, found[1]
+        if self.x0 is None and self.proof is None and self.answer is None:
+            self.answer = self._by_ascent(self.problem, x, budget)
 
-    def _run_from(self, point: Array, budget: Budget) -> Result:
-        """A short run, which has no referee."""
+    def _by_ascent(self, problem: "Problem", x: Array, budget: Budget) -> Result | None:
+        """Once, the common point nearest to x. On an ill-conditioned operator that is the quickest way to any."""
+        if self.has_ascended or not any(problem.maps) or any(kernel.inexact for kernel in problem.curved):
+            return None
+        layout, self.has_ascended = self.plan.layout, True
+        result = self._run_from(layout.flat(x), budget, plan(self.sets, layout, DYKSTRA))
+        return result if result.converged and result.residual <= problem.tolerance(layout.flat(result.x)) else None
+
+    def _run_from(self, point: Array, budget: Budget, other: Plan | None = None) -> Result:
+        """A short run, or a long one by another plan. It has no referee."""
         budget.spend()
-        limits = {"atol": self.atol, "rtol": self.rtol, "max_iter": POLISH, **budget.options()}
-        self._review(result := self.solve(Posed(self.plan, None), self.plan.layout.points(point), **limits))
+        limits = {"atol": self.atol, "rtol": self.rtol, "max_iter": ASCENT if other else POLISH, **budget.options()}
+        self._review(result := self.solve(Posed(other or self.plan, None), self.plan.layout.points(point), **limits))
         self.projections += result.projections
         budget.spent += result.projections
         if not result.converged:

@@ -11,11 +11,15 @@ from crmfast._util.sums import EPSILON, add_rows, in_turn, inverse_power, norm, 
 from crmfast._util.types import Array, Vector
 
 ROUNDS = 8  # of the power method
-HUGE = 1e100  # beyond this an operator may overflow through no fault of its own
 
 
 def _length(vector: Array) -> float:
     return safe_norm(np.ascontiguousarray(vector).view(np.float64))
+
+
+def _is_moderate(vector: Array) -> bool:
+    """On a longer one, an operator may overflow through no fault of its own."""
+    return bool(np.vdot(vector, vector).real < 1e200)
 
 
 class Operator:
@@ -42,7 +46,7 @@ class Operator:
     def _call(self, name: str, vector: Array) -> Array:
         """The caller's function gets an array of its own, and only a finite one."""
         size = self.m if name == "matvec" else self.n
-        if not (length := _length(vector)) < math.inf:
+        if not (is_moderate := _is_moderate(vector)) and not np.isfinite(vector).all():
             return np.full(size, np.nan)
         product = checks.numbers(f"the result of operator.{name}", getattr(self.given, name)(vector.copy()))
         if product.size != size:
@@ -50,7 +54,7 @@ class Operator:
                 f"operator.{name} returned shape {product.shape}, but operator.shape is {(self.m, self.n)}, so it must "
                 f"return {size} numbers"
             )
-        if length < HUGE and not np.isfinite(product).all():
+        if is_moderate and not _is_moderate(product) and not np.isfinite(product).all():
             raise ValueError(f"operator.{name} returned NaN or an infinity for a finite vector; it must be linear")
         return product.flatten()  # it may use its array again
 
