@@ -32,6 +32,7 @@ def assert_explained(done, words):
         ("disks.py --count 0", "--count"),
         ("disks.py --radius 0.6", "--radius"),
         ("disks.py --picture empty/disks.png", "cannot write"),
+        ("tomography.py --side 1", "--side"),
         ("positioning.py --noise nan", "--noise"),
         ("wavelet.py 7", "even number"),
         ("wavelet.py 0", "even number"),
@@ -43,6 +44,8 @@ def assert_explained(done, words):
 def test_bad_arguments_and_files(tmp_path, command, words):
     if words == "cannot write":
         pytest.importorskip("matplotlib")
+    if command.startswith("tomography"):
+        pytest.importorskip("scipy")
     for name, content in FILES.items():
         (tmp_path / name).write_bytes(content)
     script, *arguments = command.split()
@@ -55,6 +58,7 @@ def test_bad_arguments_and_files(tmp_path, command, words):
         ("paper.py", "matplotlib"),
         ("one_step.py", "matplotlib"),
         ("linear_program.py", "highspy"),
+        ("tomography.py", "scipy"),
         ("downstream/demo.py", "downstream_c"),
     ],
 )

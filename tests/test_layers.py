@@ -178,6 +178,14 @@ def complex_sets(matrix, center):
     return [cf.Affine(matrix, 0.1j), cf.L1Ball(center, 3)]
 
 
+def test_torch_gradients_pass_through_a_preimage(torch):
+    layer = cf.interop.torch_layer(lambda matrix, radius: [cf.Preimage(matrix, cf.Ball(0, radius))], atol=1e-12)
+    points, matrix, radius = leaves(torch, [ARRAYS[0][:2], ARRAYS[1], ARRAYS[3]])
+    assert torch.autograd.gradcheck(layer, (points, matrix.detach(), radius))
+    with pytest.raises(TypeError, match="no gradient in operator of Preimage"):
+        layer(points, matrix, radius)
+
+
 def test_torch_complex_gradients(torch):
     layer = cf.interop.torch_layer(complex_sets, atol=1e-13)
     assert torch.autograd.gradcheck(layer, leaves(torch, COMPLEX), fast_mode=True)

@@ -114,6 +114,14 @@ def test_every_method_solves_and_counts_the_distance_in_the_image(form, method):
     )
 
 
+def test_a_slow_run_that_newton_steps_do_not_decide_goes_to_the_nearest_point(monkeypatch):
+    monkeypatch.setattr("crmfast._convex.stack.SWEEPS", 1)
+    sets, walk = [cf.Box(-9, 9), cf.Preimage(np.diff(np.eye(100), axis=0), cf.Box(-0.1, 0.1))], draw(100).cumsum()
+    result = cf.solve(sets, walk, max_iter=300)
+    assert result.converged and abs(np.diff(result.x)).max() <= 0.1 + result.residual and abs(result.x).max() <= 9
+    assert cf.solve(sets, walk, max_projections=700).projections < 710
+
+
 def test_it_may_be_the_only_set():
     flat = cf.Preimage(A, cf.Ball(1, 0))
     for method in (*METHODS, "blockcrm", cf.LeastSquares(keep_first=True)):
@@ -259,7 +267,16 @@ def test_gradients_reach_the_arguments_of_its_set(form):
     assert_gradients_in_arguments(cf.Ball, arguments, ["center"], [], points, lambda ball: cf.Preimage(operator, ball))
 
 
-def test_the_operator_is_checked_once_and_compare_calls_it_only_in_its_runs():
+def test_the_constraints_sharpen_a_tomogram():
+    pytest.importorskip("scipy")
+    from examples import tomography
+
+    result = tomography.reconstruct(scan := tomography.simulate(24, 12))
+    assert result.converged and norm(scan.rays @ result.x.ravel() - scan.data) <= scan.noise + 1e-3
+    assert tomography.error_of(scan, result.x) < tomography.error_of(scan, scan.rough) / 2
+
+
+def test_the_operator_is_checked_only_once():
     calls = []
     mapped = cf.Preimage(applied(A, matvec=lambda x: calls.append(1) or A @ x), NEAR)
     table = cf.compare({"one": ([mapped, cf.Box(0, 1)], START)}, methods=["auto", "dr"])
