@@ -172,11 +172,11 @@ def growth() -> list[tuple[str, float, float]]:
     """The factors by which time and memory grow for ten times the size."""
     rows = []
     for title, make, size in SIZES:
+        make(size // 10)()  # it loads the modules
         jobs = make(size), make(10 * size)
+        least, most = map(peak_memory, jobs)  # first, since a second run may reuse memory that is not traced
         small, large = np.min([[cpu_time(job) for job in jobs] for _ in range(3)], axis=0)
-        rows.append(
-            (f"{title} from {size:,} to {10 * size:,}", large / small, peak_memory(jobs[1]) / peak_memory(jobs[0]))
-        )
+        rows.append((f"{title} from {size:,} to {10 * size:,}", large / small, most / least))
     return rows
 
 

@@ -13,18 +13,8 @@ from crmfast._kernels.compressed cimport Compressed, add_row, row_product, short
 from crmfast._kernels.unit_rows cimport GROUP, Group, group_products
 from crmfast._simd.vector cimport (
     EPSILON, Space, W, any_of, block_size, clear, copy, datum, datum_at, dot_own, dot_shared, each, entry, fill, first,
-    larger, last, outlined, padded, scale_for, sums, take_roots, vec, vectors, wait, whole
+    larger, last, outlined, padded, prefetch, scale_for, sums, take_roots, vec, vectors, wait, whole
 )
-
-cdef extern from * nogil:
-    """
-    #if defined(__GNUC__)
-    #define crm_prefetch(at, bytes) __builtin_prefetch((const void *)((size_t)(at) + (bytes)))
-    #else
-    #define crm_prefetch(at, bytes) ((void)0)
-    #endif
-    """
-    void prefetch "crm_prefetch"(const void *at, size_t bytes)
 
 cdef enum:
     AHEAD = 24  # sparse rows that are on their way from memory

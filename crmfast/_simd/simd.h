@@ -36,6 +36,7 @@
 #define CRM_UNROLL _Pragma("GCC unroll 8")
 typedef double crm_vec __attribute__((vector_size(8 * CRM_VW), aligned(8)));
 typedef long long crm_bits __attribute__((vector_size(8 * CRM_VW)));
+#define crm_prefetch(at, bytes) __builtin_prefetch((const void *)((size_t)(at) + (bytes)))
 #define CRM_PART(v, k) ((v)[k])
 #define CRM_CHOOSE(test, a, b) ((crm_vec)(((crm_bits)(test) & (crm_bits)(a)) | (~(crm_bits)(test) & (crm_bits)(b))))
 #else
@@ -49,6 +50,7 @@ typedef long long crm_bits __attribute__((vector_size(8 * CRM_VW)));
 #define CRM_ALWAYS
 #define CRM_UNROLL
 typedef double crm_vec;
+#define crm_prefetch(at, bytes) ((void)0)
 #define CRM_PART(v, k) (v)
 #define CRM_CHOOSE(test, a, b) ((test) ? (a) : (b))
 #endif

@@ -68,6 +68,7 @@ cdef extern from "_simd/simd.h" nogil:
     bint any_of "crm_any"(const double *flags)
     unsigned bits_of "crm_bits_of"(const double *flags)  # bit k is set if flag k is
     int lowest_bit "crm_lowest_bit"(unsigned bits)
+    void prefetch "crm_prefetch"(const void *at, size_t bytes)  # what lies so far on, which need not exist
     double inverse_power "crm_inverse_power"(double value)
     # Up to MOST_SUMS sums in one pass: sum c of point k goes to out[c * W + k]. `term` is an inline function.
     void sums "crm_sums"(const Space *s, Term term, const void *context, int count, double *out)

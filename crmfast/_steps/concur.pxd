@@ -20,7 +20,8 @@ from crmfast._kernels.tuples cimport (
 from crmfast._simd.shuffle cimport add_pair, fetch_pairs, vmax, zip_parts
 from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
-    VW, Space, W, block_size, clear_padding, copy, first, last, norm, padded, scale_for, splat, sums, vec, whole
+    VW, Space, W, block_size, clear_padding, copy, first, last, norm, padded, prefetch, scale_for, splat, sums, vec,
+    whole
 )
 from crmfast._steps.evaluate cimport count_projections, free_p
 
@@ -30,6 +31,7 @@ cdef extern from *:
 
 cdef enum:
     ACROSS = LANES // VW  # the vecs that one entry of a block takes
+    CACHED = 16384  # entries of a point whose pairs stay in the second-level cache while the copies stream past
 
 ctypedef struct Options:
     double relax, adapt
@@ -76,6 +78,22 @@ cdef inline void go_on(Cursor *at, const Group *group) noexcept nogil:
 
 cdef inline Py_ssize_t groups_in(const Run *run, Py_ssize_t i) noexcept nogil:
     return 0 if i == options_of(run).absorbed else tuples_of(run.problem.sets[i]).count
+
+
+cdef inline void look_ahead(const Run *run, const Group *group, Py_ssize_t b, Cursor at, const double *pairs,
+                            bint wants_copies) noexcept nogil:
+    """Ask the memory for the pairs of the block after b, and for the rest of what a later one needs."""
+    cdef Py_ssize_t size = block_doubles(group)
+    if run.space.n <= CACHED or group.width == 1 or b + 1 == blocks_in(group):
+        return
+    cdef const int32_t *places = places_of(group, b + 1)
+    for j in range(size // 8):
+        prefetch(at.shadows, 8 * (2 * size + 8 * j))
+        prefetch(places, 4 * (2 * size + 8 * j))
+        if wants_copies:
+            prefetch(at.copies, 8 * (2 * size + 8 * j))
+        for k in range(8):
+            prefetch(pairs + 2 * <Py_ssize_t>places[8 * j + k], 0)
 
 
 cdef inline void copy_point(Run *run) noexcept nogil:
@@ -127,6 +145,7 @@ cdef inline int divide(Run *run, double *longest) except -1 nogil:
         for g in range(groups_in(run, i)):
             group = tuples_of(shape).groups + g
             for b in range(blocks_in(group)):
+                look_ahead(run, group, b, at, pairs, True)
                 project_block(shape, group, b, at.copies, at.shadows, d, lengths, run.work)
                 add_reflections(group, b, at, d, d + tuples_of(shape).room, pairs)
                 if group.width == 1:
@@ -217,6 +236,7 @@ cdef inline void compare(Run *run) noexcept nogil:
             group = tuples_of(run.problem.sets[i]).groups + g
             own = whole(group.n)
             for b in range(blocks_in(group)):
+                look_ahead(run, group, b, at, a.pairs, False)
                 a.places, a.shadows = places_of(group, b), <vec *>at.shadows
                 if group.width == 1:
                     sums(&own, compare_vec, &a, 2, found)
