@@ -308,4 +308,4 @@ def test_memory_beyond_the_results_does_not_grow():
         assert batch.converged.mean() > 0.99
         return peak - kept
 
-    assert overhead(400_000) < overhead(20_000) + 100_000
+    assert overhead(400_000) < overhead(40_000) + 100_000  # the data of two stretches of rows are held at once
