@@ -164,6 +164,14 @@ def test_tuples_may_be_functions_sublevels_or_none():
     assert cf.solve([cf.Each(lambda p: p * np.nan, chain)], draw(41)).status == "nonfinite"
 
 
+@pytest.mark.parametrize("index", [[[0, 1]], [[0, 1], [1, 2]]])
+def test_nearest_refuses_tuples_whose_projection_is_approximate(index):
+    discs = cf.Each(cf.Sublevel(lambda p: p @ p - 1, lambda p: 2 * p), index)
+    for call in (lambda x: cf.nearest([discs], x), lambda x: cf.Intersection([discs, cf.Box(0, 1)]).project(x)):
+        with pytest.raises(ValueError, match="approximate projection"):
+            call([3, 4, 5])
+
+
 def test_other_sets_may_be_batched_beside_it():
     radii, starts, apart = np.array([0.1, 0.2]), draw(2, 4, 2), disks(4, 0.2)[1]
     batch = cf.solve_batch([box := cf.Box(cf.Batched(radii), 1), apart], starts, threads=2)
@@ -192,6 +200,7 @@ def test_there_is_no_projection_on_tuples_that_overlap():
         (cf.Simplex(), [[True, False]], TypeError, "mask"),
         (cf.Simplex(), 3, TypeError, "index"),
         (cf.Simplex(), cf.Batched([[[0, 1]]]), TypeError, "index"),
+        (increasing(3), [[0, 1, 2]], ValueError, "set is an Each whose tuples overlap.*one Each"),
         (3, [[0, 1]], TypeError, "set"),
         (cf.Simplex(cf.Batched([1, 2])), [[0, 1]], ValueError, "2 tuples, but index has 1"),
         (cf.PairDistance(1), [[0, 1], [0, 1, 2]], ValueError, r"PairDistance.*index\[1\].*two rows"),

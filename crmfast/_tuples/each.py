@@ -43,6 +43,11 @@ class Each(Composite):
 
     def __init__(self, set: Any, index: Any) -> None:
         check_depth([inner := as_set("set", set)])
+        if isinstance(inner, Each) and inner._shared is not None:
+            raise ValueError(
+                "set is an Each whose tuples overlap, so it has no projection; make one Each of its set, with the "
+                "tuples index[i][set.index[j]] for all i and j"
+            )
         index = read_index(index)
         for part in with_data([inner]):
             for name in (name for name, value in (part._arguments or {}).items() if isinstance(value, Pending)):
@@ -115,7 +120,8 @@ class Each(Composite):
     def _make_kernel(self, layout: Layout) -> Kernel:
         family = self._family(layout)
         if (entry := self._shared) is not None:
-            return flat_python_kernel(layout, partial(_refuse, entry))
+            witness = family.witness if family.inexact else None
+            return flat_python_kernel(layout, partial(_refuse, entry), inexact=family.inexact, witness=witness)
         return tuples_kernel(layout, family.args[3], family.size, as_one=True)
 
     def _rewrite(self, sets: list[Set], layout: Layout, method: Method) -> Plan:
