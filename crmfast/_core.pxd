@@ -111,6 +111,7 @@ cdef struct Step:  # a `StepSetup` fills this in; it starts as zeros with blocks
     Stage move  # it returns 1 if it has given a lane the status ALONE
     Py_ssize_t blocks  # of x: 1, or one for each set
     Py_ssize_t saved, extra  # further blocks that last from step to step, and that do not
+    Py_ssize_t watched  # the first of the saved blocks, which must stand still with x for the run to stall
     Py_ssize_t state_size, kept_size  # doubles for each point in its own struct, and the first of those that last
     bint projects_all  # it leaves its projections in `shadows` for two sets too, rather than in p and q
     bint settles  # its `evaluate` sets `slope`

@@ -1,5 +1,6 @@
 """A `Step` runs the caller's function, plain or compiled, and the library alone judges its points."""
 
+import copy
 import math
 import pickle
 import threading
@@ -186,6 +187,69 @@ def test_a_plain_function_is_called_once_for_each_step_and_may_do_anything():
     assert {thread for _, thread in seen} == {threading.get_ident()}
 
 
+@pytest.mark.parametrize(
+    "square", [lambda t: t**2, lambda t: np.power(t, 2), lambda t: np.where(t > 0, t, 0.0) ** 2, lambda t: (+t) ** 2.0]
+)
+def test_a_square_has_the_same_last_bit_in_both_modes(square):
+    """The C library's pow differs from the product for about one number in a thousand."""
+    numbers = np.random.default_rng(0).random(5000).tolist()
+    for t in [t for t in numbers if t**2 != t * t][:2] or numbers[:1]:
+        methods = [
+            cf.Step(lambda x, sets, k, t: (square(t) * x, t), memory=(t,), compiled=mode) for mode in (False, True)
+        ]
+        assert_array_equal(*(cf.iterate(PAIR, [2, 1], 1, method=method) for method in methods))
+        assert_all_paths_agree(PAIR, np.tile([2.0, 1.0], (12, 1)), methods[1], max_iter=1, references=1)
+
+
+@both_modes
+def test_a_run_goes_on_while_only_its_memory_moves(compiled):
+    def dykstra(x, sets, k, p, q):
+        y = sets[1].project(x + p)
+        z = sets[0].project(y + q)
+        return z, x + p - y, y + q - z
+
+    sets, method = [cf.Box(-1, 1), cf.Hyperplane([1, 1], 1)], cf.Step(dykstra, memory=["zeros"] * 2, compiled=compiled)
+    assert_array_equal(cf.iterate(sets, [-60, 62], 100, method=method)[1:], [[-1, 1]] * 100)
+    assert_allclose((result := cf.solve(sets, [-60, 62], method=method)).x, [0, 1], atol=1e-9)
+    assert result.converged
+    assert_same_result(result, cf.reference.solve(sets, [-60, 62], method=method))
+    assert_same_result(result, cf.solve_batch(sets, [[-60, 62]] * 12, method=method)[11])
+    still = cf.Step(lambda x, sets, k, before: (x, x), memory=["x0"], compiled=compiled)
+    assert cf.solve(sets, [-60, 62], method=still).status == "stalled"
+
+
+@both_modes
+def test_the_function_sees_the_classes_of_its_sets(compiled):
+    def step(x, sets, k):
+        return np.vdot([1, 0], x) * sum(isinstance(entry, cf.Sphere) for entry in sets) * copy.deepcopy(x)
+
+    method = cf.Step(step, compiled=compiled)
+    for sets, spheres in ((PAIR, 1), ([PAIR[0], cf.Sphere(0, 9)], 2)):
+        assert cf.iterate(sets, [1, 3], 1, method=method)[1].tolist() == [spheres, 3 * spheres]
+
+
+def test_a_plain_function_can_make_new_sets_of_its_own():
+    def step(x, sets, k):
+        assert_array_equal(cf.Union(sets).project(x), cf.Union(PAIR).project(x))
+        assert type(pickle.loads(pickle.dumps(sets[0]))) is cf.Sphere and not sets[0].contains(x, atol=0.1)
+        return sets[0].replace(radius=3).project(x)
+
+    assert cf.iterate(PAIR, [0, 1], 1, method=cf.Step(step))[1].tolist() == [0, 2.5]
+
+
+@both_modes
+@pytest.mark.parametrize("entry", [cf.Polyhedron(np.eye(2), upper=0), cf.Each(cf.Box(-1, 0), [[0], [1]])])
+def test_a_set_of_many_constraints_may_stand_alone(entry, compiled):
+    result = cf.solve([entry], [2, 1], method=cf.Step(averaged, compiled=compiled))
+    assert result.converged and result.x.tolist() == [0, 0]
+    assert_all_paths_agree([entry], draw(2, (2,)), cf.Step(averaged, compiled=compiled))
+
+
+def test_steps_whose_parameters_hold_arrays_can_be_compared():
+    first, second, third = (cf.Step(relaxed, relax={"a": [np.ones(2), np.ones(n)]}) for n in (3, 3, 4))
+    assert first == second != third
+
+
 def test_a_program_is_traced_again_only_if_it_has_read_its_sets():
     calls = []
     blind = cf.Step(lambda x, sets, k: calls.append(k) or x, compiled=True)
@@ -251,7 +315,10 @@ def test_a_wrong_return_is_named(returned, memory, error, words, compiled):
         (lambda x, sets, k: x @ x * x, "@.*np.vdot"),
         (lambda x, sets, k: np.dot(x, x) * x, "np.dot.*np.vdot"),
         (lambda x, sets, k: x / x.sum(), r"\.sum"),
-        (lambda x, sets, k: x / norm(x, 1), "norm with these arguments"),
+        (lambda x, sets, k: x * (k in {1, 2}), "key.*np.where"),
+        (lambda x, sets, k: f"{norm(x):.3f}", "format.*callback"),
+        (lambda x, sets, k: cf.Union(sets).project(x), "not among its sets"),
+        (lambda x, sets, k: x / norm(x, 1), "np.linalg.norm with these arguments"),
         (lambda x, sets, k: np.maximum(x, 0), "np.maximum on an array.*Box"),
         (lambda x, sets, k: np.where(np.array([True, False]), x, -x), "array in place of a real number"),
         (lambda x, sets, k: np.add(x, x, out=np.empty(2)), "write into"),

@@ -51,6 +51,25 @@ class Counted(Set):
     def reflect(self, x: ArrayLike) -> Array:
         return self._call.project(self._index, x, True)
 
+    def distance(self, x: ArrayLike) -> float:
+        self._call.projections += 1
+        return self._entry.distance(x)
+
+    def contains(self, x: ArrayLike, *limits: Any, **named: Any) -> bool:
+        self._call.projections += 1
+        return self._entry.contains(x, *limits, **named)
+
+    def replace(self, **arguments: Any) -> Any:
+        return self._entry.replace(**arguments)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        """For ``isinstance``."""
+        return type(self._entry)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self._entry.__reduce_ex__(protocol)
+
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("_entry"), name)
 

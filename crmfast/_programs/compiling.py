@@ -47,6 +47,8 @@ class Trace:
 
 
 class TracedSet:
+    _overrides_project = True  # so that it is never taken for a built-in set
+
     def __init__(self, trace: Trace, index: int, entry: Set) -> None:
         self._trace, self._index, self._entry = trace, index, entry
 
@@ -55,6 +57,12 @@ class TracedSet:
 
     def reflect(self, x: Any) -> Point:
         return self._trace.project(self._index, x, True)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        """For ``isinstance``."""
+        self._trace.reads_sets = True
+        return type(self._entry)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("distance", "contains"):

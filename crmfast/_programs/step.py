@@ -56,7 +56,16 @@ def _check_signature(function: Callable[..., Any], kept: int, parameters: dict[s
 
 
 def _same(a: Any, b: Any) -> bool:
-    return a is b or bool(np.array_equal(a, b))
+    if a is b:
+        return True
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_same(value, b[key]) for key, value in a.items())
+    if isinstance(a, (list, tuple)) and isinstance(b, (list, tuple)):
+        return len(a) == len(b) and all(map(_same, a, b))
+    try:
+        return bool(np.array_equal(a, b))
+    except (TypeError, ValueError):  # as for sparse matrices, whose == has no truth value
+        return False
 
 
 def _as_given(entry: Set) -> Any:
@@ -103,6 +112,8 @@ class Step(Method):
                 f"sets[{i}], the Preimage, has no projection for a Step to use, as its set is not convex or has no "
                 "exact one; use a built-in method"
             )
+        if len(sets) == 1 and sets[0]._rewrite is not None:  # it may stand alone, and is measured against itself
+            kernels = kernels * 2
         if (runner := self._programs.get(key := (len(sets), layout))) is not None:
             return Plan(layout, kernels, self, runner)
         function, given = partial(self.function, **self._parameters), list(map(_as_given, sets))
@@ -129,6 +140,9 @@ class Step(Method):
         if any(self._arguments[name] != other._arguments[name] for name in OWN):
             return False
         return all(_same(value, other._arguments[name]) for name, value in self._parameters.items())
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
     def __hash__(self) -> int:
         return hash((self._name, self.memory, self.compiled))

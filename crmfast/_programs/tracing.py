@@ -35,6 +35,7 @@ class Tape:
         self.layout = layout
         self.nodes: list[Node] = []
         self.constants: dict[str, Number] = {}
+        self.has_sums = False  # after an inner product or a norm, the bits are no longer NumPy's
 
     def note(self, *fields: Any) -> int:
         self.nodes.append(Node(*fields))
@@ -142,9 +143,14 @@ def _where(tape: Tape, condition: Any, yes: Any, no: Any) -> Traced:
     return Point(tape, tape.note(Operation.WHERE, True, points, (tape.number(condition).node,)))
 
 
+def _shape(value: Any) -> tuple[int, ...] | None:
+    return None if isinstance(value, Traced) else np.shape(value)
+
+
 def _vdot(tape: Tape, a: Any, b: Any) -> Traced:
-    if any(getattr(value, "shape", None) != tape.layout.shape for value in (a, b)):
+    if any((value.shape if isinstance(value, Point) else _shape(value)) != tape.layout.shape for value in (a, b)):
         refuse("np.vdot on anything but two arrays with the shape of x", ON_POINTS)
+    tape.has_sums = True
     node = tape.note(Operation.DOT, False, (tape.point(a).node, tape.point(b).node))
     return (ComplexProduct if tape.layout.is_complex else Number)(tape, node)
 
@@ -152,6 +158,7 @@ def _vdot(tape: Tape, a: Any, b: Any) -> Traced:
 def _norm(tape: Tape, a: Any) -> Traced:
     if is_number(a):
         return tape.compute(Operation.MODULUS, a)
+    tape.has_sums = True
     return Number(tape, tape.note(Operation.NORM, False, (tape.point(a).node,)))
 
 
@@ -233,7 +240,8 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         if rule is None or len(args) != count or options:
             more = "" if rule is None else " with these arguments"
             instead = "use np.vdot" if function in (np.dot, np.inner) else self.advice
-            refuse(f"np.{function.__name__}{more} on {self.name}", instead)
+            module = function.__module__.replace("numpy", "np", 1)
+            refuse(f"{module}.{function.__name__}{more} on {self.name}", instead)
         return rule(self.tape, *args)
 
     def __bool__(self) -> bool:
@@ -250,6 +258,17 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __getattr__(self, name: str) -> Any:
         refuse(f".{name} of {self.name}", self.advice, NoAttribute)
+
+    def __hash__(self) -> int:
+        refuse(f"{self.name} in a set or as a key", CHOOSING)
+
+    def __format__(self, spec: str) -> str:
+        if spec:
+            refuse(f"the format {spec} on {self.name}, which has no value yet", "watch the run with a callback")
+        return self.name
+
+    def __deepcopy__(self, _: Any) -> Any:
+        return self.copy()
 
     __index__ = __round__ = __float__
     __setitem__ = __iter__ = __getitem__
@@ -270,6 +289,18 @@ class Number(Traced):
 
     def copy(self) -> Number:
         return self
+
+    def __pow__(self, other: Any) -> Any:
+        """On a scalar this is the C library's pow, whose last bit is not always that of the product.
+
+        NumPy multiplies for an array, and np.where gives one.
+        """
+        product = np.power(self, other)
+        if self.tape.has_sums or self.tape.nodes[self.node].operation == Operation.CHOOSE:
+            return product
+        return self.tape.compute(Operation.POWER, self, other)
+
+    __ipow__ = __pow__
 
 
 class Condition(Number):

@@ -4,6 +4,7 @@
 # Nothing of the caller's has a part in `evaluate`, so no step can claim to have converged. u and v are scratch.
 
 cimport numpy as cnp
+from libc.math cimport pow
 from libc.string cimport memcpy
 
 from crmfast._core cimport Problem, Projector, Run, Step, lead, measure, project
@@ -98,6 +99,10 @@ cdef inline void begin_memory(Run *run, const Program *program) noexcept nogil:
 cdef inline void compute(Operation operation, const double *s, const double *t, const double *u,
                          double *out) noexcept nogil:
     cdef lane a, b, yes = spread(1.0), no = spread(0.0)
+    if operation == Operation.POWER:
+        for k in range(W):
+            out[k] = pow(s[k], t[k])
+        return
     for c in range(COLUMNS):
         a, b = get(s, c), get(t, c)
         if operation == Operation.ADD:
@@ -216,6 +221,7 @@ cdef inline void set_up_program(const Problem *problem, Step *step) noexcept nog
     cdef const Program *program = program_of(problem)
     step.evaluate, step.move, step.projects_all = evaluate, move, True
     step.saved, step.extra = program.kept - 1, program.blocks - program.kept - 1
+    step.watched = step.saved  # Dykstra's iterate can rest for long while its corrections change
     step.kept_size, step.state_size = program.numbers, program.slots
     step.calls_python = step.one_point = step.one_thread = program.call != NULL
     step.overhead = 1e4 if step.calls_python else 0.0

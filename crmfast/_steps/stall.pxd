@@ -22,7 +22,7 @@ cdef inline void checksum(const Run *run, double *out) noexcept nogil:
     cdef ChecksumArgs block
     cdef double part[W]
     fill(out, 0.0)
-    for b in range(run.step.blocks):
+    for b in range(run.step.blocks + run.step.watched):
         block = ChecksumArgs(run.x + b * block_size(&run.space), 3.14159 + b)
         sums(&run.space, weighted, &block, 1, part)
         for k in range(W):

@@ -62,6 +62,7 @@ class Evaluation:
     step: Any = None  # Tx - x
     cost: int = 0  # in projections, if it is not one for each set
     kept: Vector | None = None  # Dykstra's first blocks, as the compiled step keeps them
+    watched: Sequence[Vector] = ()  # what must stand still with x for the run to stall
     probe: Vector | None = None  # the point that was evaluated, if it is not x and its failure ends nothing
     answer: Vector | None = None  # the candidate, if it is not the first shadow
     slope: Real = np.inf  # the run has settled if this is within the tolerance

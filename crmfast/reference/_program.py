@@ -32,10 +32,11 @@ ON_NUMBERS: dict[Operation, Callable[..., Any]] = {
     Operation.AT_MOST: lambda s, t, u: s <= t,
     Operation.EQUAL: lambda s, t, u: s == t,
     Operation.CHOOSE: lambda s, t, u: t if s else u,
+    Operation.POWER: lambda s, t, u: s**t,
 }
 
 
-def _evaluate(sets: Sets, x: Vector) -> Evaluation:
+def _evaluate(sets: Sets, x: Vector, *memory: Vector) -> Evaluation:
     """Project x on the first set, and that projection on each of the others."""
     p, u, u_norm = sets.project(0, x)
     shadows, gap = [p], u_norm if sets.kernels[0].inexact else 0.0
@@ -43,7 +44,7 @@ def _evaluate(sets: Sets, x: Vector) -> Evaluation:
         q, _, length = sets.project(i, p)
         shadows.append(q)
         gap = np.maximum(gap, length)
-    return Evaluation(x, shadows, gap, norm(x) + 2 * (u_norm + gap), u)
+    return Evaluation(x, shadows, gap, norm(x) + 2 * (u_norm + gap), u, watched=memory)
 
 
 def _interpret(sets: Sets, program: Program, rows: Array, numbers: Vector, k: int) -> None:
@@ -70,7 +71,7 @@ def run_program(sets: Sets, x: Vector, program: Program) -> Steps:
     kept = np.where(np.arange(memory.blocks)[:, None] <= memory.copies, x, 0.0)
     numbers = np.array(list(memory.numbers.values()), float)
     while True:
-        yield (seen := _evaluate(sets, kept[0]))
+        yield (seen := _evaluate(sets, *kept))
         rows = np.array([*kept, seen.shadows[0], kept[0] + 2 * seen.u])
         if program.call is None:
             _interpret(sets, program, rows, numbers, k)

@@ -20,7 +20,7 @@ class StallTest:
         slow, self.best, self.steps = best > 0.999 * self.best, best, self.steps + 32
         if not slow:
             return False
-        blocks, noise = np.atleast_2d(seen.x), self.sets.noise(best_norm_bound)
+        blocks, noise = [*np.atleast_2d(seen.x), *seen.watched], self.sets.noise(best_norm_bound)
         found = in_turn([total(x / (np.arange(x.size) + (3.14159 + b))) for b, x in enumerate(blocks)])
         moved = abs(seen.norm_bound - self.norm_bound) + abs(found - self.checksum)
         self.norm_bound, self.checksum = seen.norm_bound, found
