@@ -166,7 +166,7 @@ def vector_widths():
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("objdump"), reason="needs objdump on Linux")
 def test_no_module_has_an_operation_whose_rounding_depends_on_the_machine():
-    """Flags are no proof: GCC 12 has fused despite them. PACA's pow is the exception that the manual names."""
+    """Flags are no proof: GCC 12 has fused despite them. The manual names the two uses of pow."""
     paths = list(Path(cf.__file__).parent.rglob("*" + machinery.EXTENSION_SUFFIXES[0]))
     code = subprocess.check_output(["objdump", "-d", "--no-show-raw-insn", *paths], text=True)
     assert re.search(r"\t(v?mulsd|fmul)\s", code)
@@ -203,19 +203,18 @@ def test_the_reference_runs_no_compiled_arithmetic():
     code = """
         import ctypes, sys
         import crmfast as cf
-        from tests.helpers import core_table
+        from tests.cases import all_cases
+        from tests.helpers import CORE_METHODS, core_table
 
+        cases = [(case, case.set) for case in all_cases()]  # the reference shares the factors that a constructor finds
         library = ctypes.cdll.msvcrt if sys.platform == "win32" else ctypes.CDLL(None)
         cf.Graph  # which adds its kernel to the table
         core_table(lanes=False)[:] = [ctypes.cast(library.abort, ctypes.c_void_p).value] * 66
-        from tests.cases import all_cases
-        from tests.helpers import CORE_METHODS
-
-        for case in all_cases():
+        for case, shape in cases:
             x, normal = case.draw(2)
-            cf.reference.project(case.set, x)
+            cf.reference.project(shape, x)
             for method in [*CORE_METHODS, cf.LT()]:
-                cf.reference.solve([case.set, cf.Hyperplane(normal, 0.1)], x, method=method, max_iter=3)
+                cf.reference.solve([shape, cf.Hyperplane(normal, 0.1)], x, method=method, max_iter=3)
         cf.reference.circumcenter([[0, 1], [1, 0], [2, 2]])
         print("the reference ran", flush=True)
         cf.Sphere([0, 0], 1).project([1, 1])

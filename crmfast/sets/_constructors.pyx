@@ -149,7 +149,16 @@ cdef inline double length_of(const double *x, Py_ssize_t n) except? -1:
     cdef double square = 0.0 if n < 8 else pairwise_square(x, n)
     for i in range(n if n < 8 else 0):  # the same sum, without a call
         square += x[i] * x[i]
-    return sqrt(square) if 1e-200 < square < 1e200 else norm_of(x, n)
+    return sqrt(square) if 1e-200 < square < 1e200 else extreme_length_of(x, n)
+
+
+cdef double extreme_length_of(const double *x, Py_ssize_t n) except? -1:
+    """By a power of two, so that it scales exactly."""
+    if not 0.0 < (largest := largest_of(x, n)) < INFINITY:
+        return largest
+    cdef cnp.ndarray copy = np.empty(n)
+    cdef int exponent = level_out(<double *>memcpy(copy.data, x, n * sizeof(double)), n)
+    return ldexp(sqrt(pairwise_square(<double *>copy.data, n)), exponent)
 
 
 def center_lengths(centers):
