@@ -274,6 +274,19 @@ def test_the_example_says_what_it_needs():
 # JAX
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace")
+def test_torch_transformations_that_cannot_work_say_so(torch):
+    layer, points, radii = cf.interop.torch_layer(ball_and_line), torch.ones(1, 2), torch.tensor([4.0, 5.0])
+    with pytest.raises(NotImplementedError, match="cannot record"):
+        torch.jit.trace(layer, (points, radii[0]))
+    with pytest.raises(NotImplementedError, match="all the rows in one call"):
+        torch.func.vmap(layer, (None, 0))(points, radii)
+    with pytest.raises(NotImplementedError, match="for a Jacobian"):
+        torch.func.jacrev(layer)(points, radii[0])
+    in_points, _ = torch.autograd.functional.jacobian(layer, (points, radii[0]))
+    assert_allclose(in_points[0, :, 0], [[1, 0], [0, 0]], atol=1e-12)
+
+
 def test_jax_gradients_under_jit(jax):
     layer, point = cf.interop.jax_layer(ball_and_line), jax.numpy.array([[8.0, 0.0]])
     slope = jax.jit(jax.grad(lambda radius: layer(point, radius)[0, 0]))

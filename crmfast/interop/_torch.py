@@ -46,6 +46,13 @@ def _check_dense(name: str, tensor: Any) -> None:
         raise TypeError(f"{name} is not a dense tensor; give a sparse matrix to its set in make_sets, as SciPy's")
 
 
+def _no_vmap(*_: Any) -> NoReturn:
+    raise NotImplementedError(
+        "crmfast's layer does not work under PyTorch's vmap, which jacrev uses too; give it all the rows in one call, "
+        "and for a Jacobian use torch.autograd.functional.jacobian"
+    )
+
+
 class _Solution:
     """The forward pass, in float64."""
 
@@ -61,6 +68,8 @@ class _Solution:
 
 
 class _Nearest(torch.autograd.Function):  # type: ignore[misc]
+    vmap = staticmethod(_no_vmap)
+
     @staticmethod
     def forward(recipe: Recipe, options: dict[str, Any], points: Any, *parameters: Any) -> tuple[Any, _Solution]:
         solution = _Solution(recipe, options, _array(points), [*map(_array, parameters)])
@@ -86,6 +95,8 @@ class _Nearest(torch.autograd.Function):  # type: ignore[misc]
 class _Adjoint(torch.autograd.Function):  # type: ignore[misc]
     """The backward pass. As a function of all the inputs, it is in the way of every second derivative."""
 
+    vmap = staticmethod(_no_vmap)
+
     @staticmethod
     def forward(solution: _Solution, wanted: list[int], gradient: Any, points: Any, *parameters: Any) -> Any:
         stacks = _array(points), solution.x, solution.residual, _array(gradient)
@@ -109,6 +120,8 @@ class NearestLayer(torch.nn.Module):  # type: ignore[misc]
         self.make_sets, self.options = make_sets, options
 
     def forward(self, points: Any, *parameters: Any) -> Any:
+        if torch.jit.is_tracing():
+            raise NotImplementedError("torch.jit.trace cannot record crmfast's layer; use torch.compile instead")
         if torch.compiler.is_compiling():  # it would trace NumPy's calls
             return torch.compiler.disable(self._project)(points, *parameters)
         return self._project(points, *parameters)
