@@ -212,10 +212,29 @@ def test_a_row_that_is_infeasible_ends_alone_with_its_proof():
     assert_array_equal(batch[17].normals, cf.solve([sets[0], sets[1][17]], batch._state["starts"][17]).normals)
 
 
-def test_an_empty_polyhedron_within_a_product_ends_its_own_row():
-    slab = cf.Polyhedron([[1, 1], [-1, -1]], upper=Batched([[2, 0], [-1, -1], [0, 2]]))
-    batch = cf.solve_batch([cf.Product([slab]), cf.Box(-9, 9)], [[3, 3]] * 3)
-    assert batch.converged.tolist() == [True, False, True] and batch.infeasible.tolist() == [False, True, False]
+SLABS = cf.Polyhedron([[1, 1], [-1, -1]], upper=Batched([[2, 0], [-1, -1], [0, 2]]))  # the second is empty
+
+
+@pytest.mark.parametrize("other", [cf.Box(-9, 9), cf.Custom(lambda x: x.clip(-9, 9), convex=True)], ids=["box", "own"])
+@pytest.mark.parametrize("run", [cf.solve_batch, cf.nearest_batch])
+def test_an_empty_polyhedron_within_a_product_ends_its_own_row(run, other):
+    for parts, n in (([SLABS], 2), ([SLABS, cf.Box(0, 1)], 4)):
+        batch = run([cf.Product(parts), other], np.full((3, n), 3.0))
+        assert batch.status.tolist() == ["converged", "nonfinite", "converged"] and batch[1].normals is None
+    shared = [cf.Product([SLABS[1], cf.Box(0, Batched([1, 2, 3]))]), other]
+    assert run(shared, np.full((3, 4), 3.0), threads=2).status.tolist() == ["nonfinite"] * 3
+
+
+def test_an_empty_part_of_a_union_proves_nothing():
+    batch = cf.solve_batch([cf.Union([SLABS, cf.Ball(0, 1)]), cf.Box(-9, 9)], [[3, 3]] * 3)
+    assert batch.converged[[0, 2]].all() and not batch.clearance.any()
+
+
+def test_an_empty_polyhedron_that_is_kept_has_a_proof_for_all_the_sets():
+    batch = cf.solve_batch([SLABS, cf.Ball(0, 9)], [[3, 3]] * 3, method=cf.LeastSquares(keep_first=True))
+    assert batch.infeasible.tolist() == [False, True, False] and batch.converged[[0, 2]].all()
+    weights, none = batch[1].multipliers
+    assert none is None and weights[0] == pytest.approx(weights[1]) and weights[0] > 0
 
 
 def test_a_second_look_measures_the_rows_own_set():

@@ -144,7 +144,10 @@ class Job:
             worthwhile = 1 if first.calls_python else int(rows * first.cost / THREAD_WORK)
             threads = min(isa.cores(), worthwhile) if worthwhile > 1 else 1
         if self.problems is not None:
-            self._run_models(chosen.layout, arguments, threads, look_up)
+            from crmfast._solve.empty_parts import left_to_single_runs
+
+            with left_to_single_runs(self.sets):
+                self._run_models(chosen.layout, arguments, threads, look_up)
         elif first.is_vectorised:
             from crmfast._solve.batch_data import StackWorker
 
@@ -181,15 +184,12 @@ class Job:
 
     def _solve_own(self, posed: Posed, x0: Array | Result) -> Result:
         """For a row with sets of its own, an empty polyhedron is a result and no error."""
-        from crmfast._solve.referee import shares_proofs
+        from crmfast._solve.empty_parts import result_of
 
         try:
             return self._solve_alone(posed, x0)
         except ValueError as error:
-            found = vars(error).get("result")
-            if not isinstance(found, Result) or not shares_proofs(posed.sets):  # it may be a caller's projection's
-                raise
-            return found
+            return result_of(error, posed.sets, x0.iterate if isinstance(x0, Result) else x0)
 
     def _solve_alone(self, sets: Posed, x0: Array | Result) -> Result:
         from crmfast._solve.single import solve

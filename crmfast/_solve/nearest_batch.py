@@ -22,9 +22,9 @@ from crmfast._solve.batch import PIECE, Collector, check_rows, read_starts
 from crmfast._solve.batch_job import THREAD_WORK, Job, Piece, Report, hand_over, layout_of, share
 from crmfast._solve.batch_result import BatchResult, Proofs, blank_batch, blank_proofs
 from crmfast._solve.direct import is_direct, is_for_newton, nearest_by
+from crmfast._solve.empty_parts import left_to_single_runs, result_of
 from crmfast._solve.linear_batch import LinearRows, LinearWorker, shared_rows
 from crmfast._solve.plan import plan
-from crmfast._solve.referee import shares_proofs
 from crmfast._solve.single import solve
 from crmfast._solve.sweeps import DYKSTRA, _convex, require_exact
 from crmfast._util import checks
@@ -55,13 +55,7 @@ def _alone(sets: Sequence[Set], point: Array, limits: Sequence[Any]) -> Result:
     try:
         return nearest_by(solve, sets, point, options)
     except ValueError as error:
-        if not isinstance(found := vars(error).get("result"), Result):
-            raise
-        if np.array_equal(found.x, point) and len(found.normals or sets) == len(sets):
-            return found
-        if not shares_proofs(sets):  # it may come from a caller's projection
-            raise
-        return Result(point, math.inf, "nonfinite", 0, 0, point)  # the polyhedron is a part of a `Product`
+        return result_of(error, sets, point)
 
 
 def explain_row(sets: Sequence[Set], i: int, point: Array, limits: Sequence[Any], x: Array, steps: int) -> Any:
@@ -108,7 +102,8 @@ class NearestJob(Job):
                 report(int(np.count_nonzero(find_done())))
 
         try:
-            self._run_compiled(limits, batch, points, look_up)
+            with left_to_single_runs(self.sets):
+                self._run_compiled(limits, batch, points, look_up)
             is_done = find_done()
             done = int(np.count_nonzero(is_done))
             for count, i in enumerate(np.flatnonzero(~is_done).tolist(), done + 1):
