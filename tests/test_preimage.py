@@ -10,7 +10,9 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crmfast as cf
+from crmfast import reference
 from crmfast._util.layout import Layout
+from crmfast.plot import _outline
 from tests.cases.preimages import Steps
 from tests.helpers import assert_all_paths_agree, assert_rows_agree, assert_same_result
 from tests.test_gradients import assert_gradient_in_points, assert_gradients_in_arguments
@@ -155,6 +157,57 @@ def test_a_set_without_an_exact_convex_projection_is_for_solve_alone(inner):
             refused(START)
     with pytest.raises(ValueError, match=r"sets\[1\], the Preimage, has no projection"):
         cf.solve([cf.Ball(0, 20), mapped], START, method=cf.Step(lambda x, sets, k: sets[1].project(x)))
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda part: cf.Union([part, cf.Ball(99, 1)]), lambda part: cf.Each(part, [range(9)]),
+        lambda part: cf.Product([cf.Union([part])], sizes=[9]),
+    ],
+    ids=["Union", "Each", "Product"],
+)  # fmt: skip
+def test_a_set_that_holds_one_without_a_projection_has_none(hold):
+    holder = hold(cf.Preimage(A, cf.Sphere(0, 1)))
+    for refused in (holder.project, holder.reflect, holder.distance):
+        with pytest.raises(ValueError, match="the Preimage has no projection"):
+            refused(START)
+    with pytest.raises(ValueError, match=r"sets\[0\], the \w+, has no projection"):
+        cf.solve([holder, cf.Ball(0, 20)], START, method=cf.Step(lambda x, sets, k: sets[0].project(x)))
+    on_it = START / norm(A @ START)
+    assert holder.contains(on_it) and not holder.contains(1.001 * on_it)
+
+
+@pytest.mark.parametrize("solve", [cf.solve, reference.solve])
+@pytest.mark.parametrize("hold", [lambda part: cf.Product([part]), lambda part: cf.Union([cf.Each(part, [[0, 1]])])])
+def test_inside_another_set_it_still_counts_in_the_image(solve, hold):
+    missed = hold(cf.Preimage(np.diag([1.0, 0]), cf.Sphere([0, 5], 1)))  # its step from this start is 0
+    result = solve([cf.Box(-9, 9), missed], [0, 3.0], max_iter=5)
+    assert not result.converged and result.residual == pytest.approx(4)
+    steep = cf.Preimage(1e4 * np.array([[1, 2], [3, 1]]), cf.Sphere(0, 1e4))
+    result = solve([cf.Box(-9, 9), hold(steep)], [0, 3.0], method="map", atol=1e-4)
+    assert result.converged and steep.set.distance(steep.operator @ result.x) <= result.residual
+
+
+@pytest.mark.parametrize("kind", [cf.Ball, cf.Sphere])
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_tuples_of_the_image_may_overlap(kind, is_nested):
+    pairs = cf.Each(kind(0, 1), [[0, 1], [1, 2]])
+    mapped = cf.Preimage(A, cf.Preimage(np.eye(5), pairs) if is_nested else pairs)
+    result = cf.solve([mapped], START)
+    assert result.converged and pairs.contains(A @ result.x, atol=1e-9)
+    assert mapped.contains(result.x) and not mapped.contains(START)
+    if mapped.is_convex:
+        result = cf.solve([cf.Union([mapped, cf.Ball(99, 1)]), cf.Ball(0, 20)], START)
+        assert result.converged and pairs.contains(A @ result.x, atol=1e-9)
+
+
+def test_a_set_without_a_projection_is_drawn():
+    axes = pytest.importorskip("matplotlib.figure").Figure().subplots()
+    matrix = np.array([[2.0, 1], [0, 1]])
+    _outline.draw(axes, cf.Preimage(matrix, cf.Sphere(0, 1)), np.full(2, -2.0), np.full(2, 2.0), "C0", None)
+    edge = axes.lines[0].get_xydata()
+    assert len(edge) > 100 and abs(norm(edge @ matrix.T, axis=1) - 1).max() < 1e-2
 
 
 def test_it_holds_and_is_held_by_other_sets():
@@ -302,6 +355,7 @@ def test_single_precision_passes_for_an_adjoint():
     rough = applied(A, matvec=lambda x: low @ x.astype(np.float32), rmatvec=lambda y: y.astype(np.float32) @ low)
     result = cf.nearest([cf.Preimage(rough, NEAR)], START, atol=1e-4)
     assert result.converged and norm(result.x - cf.Preimage(A, NEAR).project(START)) < 1e-3
+    assert_allclose(cf.Preimage(rough, NEAR).project(START), cf.Preimage(A, NEAR).project(START), atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -128,7 +128,7 @@ cdef inline int project_mapped(const Projector *self, const Space *s, const vec 
     if use == MEASURE or apart[0] == 0.0:
         clear(s, d)
         copy(s, x, p)
-        length[0] = apart[0]
+        (<double *>d)[0] = length[0] = apart[0]
         return 0
     for j in range(first(&image), last(&image)):
         gap[j] = gap[j] / splat(apart[0])

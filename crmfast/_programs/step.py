@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from crmfast._kinds import Kind, StepKind
+from crmfast._kinds import StepKind
 from crmfast._programs.calling import Caller
 from crmfast._programs.compiling import Trace
 from crmfast._programs.program import Memory, Program
@@ -15,6 +15,7 @@ from crmfast._runtime.objects import Method, Plan, Set, kernels_of, public
 from crmfast._util import checks
 from crmfast._util.layout import Layout
 from crmfast.sets._custom import Custom
+from crmfast.sets._nesting import refusal_of
 
 OWN = "function", "memory", "compiled"
 MOST_PROGRAMS = 16  # that a method keeps, each for one number of sets and one layout
@@ -107,10 +108,10 @@ class Step(Method):
 
     def _rewrite(self, sets: list[Set], layout: Layout, method: Method) -> Plan:
         kernels = kernels_of(sets, layout)
-        for i in (i for i, kernel in enumerate(kernels) if kernel.kind == Kind.MAPPED):
+        for i in (i for i, kernel in enumerate(kernels) if refusal_of([kernel])):
             raise ValueError(
-                f"sets[{i}], the Preimage, has no projection for a Step to use, as its set is not convex or has no "
-                "exact one; use a built-in method"
+                f"sets[{i}], the {type(sets[i]).__name__}, has no projection for a Step to use, as the set of a "
+                "Preimage is not convex or has no exact one; use a built-in method"
             )
         if len(sets) == 1 and sets[0]._rewrite is not None:  # it may stand alone, and is measured against itself
             kernels = kernels * 2

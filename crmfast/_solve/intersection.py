@@ -19,6 +19,7 @@ from crmfast._util.sums import allowance, deliver
 from crmfast._util.types import Array, Projection, Vector
 from crmfast.sets._composite import part_kernels, union_kernel
 from crmfast.sets._custom import UNKNOWN_COST
+from crmfast.sets._mapped import Mapped
 from crmfast.sets._nesting import DEEPEST, Composite, NotFound, check_depth, depth, members_of, opened
 from crmfast.sets._reading import read_parts
 
@@ -33,6 +34,9 @@ class _Projection:
         self.size = max(kernel.size for kernel in sweep.kernels)
         # The loop allows rel_error * norm_bound + 8 ε size for rounding, and the bound is about 3 (|x| + |P x|).
         self.rtol = 6 * allowance(sweep.layout.n, condition)[0]
+        for operator in (entry._operator for entry in members_of(sets) if isinstance(entry, Mapped)):
+            gain = max(operator.norm, 1) if len(sweep.kernels) == 2 else 1  # a third set would get this slack as well
+            self.rtol = max(self.rtol, operator.noise * gain)
         self.floor = 32 * 2.0**-53 * self.size
 
     def __call__(self, solve: Solve, x: Array) -> Array:

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
-from crmfast._kinds import Kind, StepKind
+from crmfast._kinds import StepKind
 from crmfast._runtime.kernel import Kernel
 from crmfast._runtime.objects import Method, Plan, Set, kernels_of, public
 from crmfast._runtime.replacing import kept
@@ -14,17 +14,18 @@ from crmfast._tuples.each import Each
 from crmfast._util import checks
 from crmfast._util.layout import Layout, safe_norm
 from crmfast._util.operators import Operator
-from crmfast._util.types import Array, ArrayLike
+from crmfast._util.types import ArrayLike
 from crmfast.sets._batched import Batched, Pending, Test, define, finite, remade
+from crmfast.sets._composite import union_kernel
 from crmfast.sets._mapped import MEASURE, PULL, STEP, Mapped, whole_space
-from crmfast.sets._nesting import NoProjection, NotFound, check_depth, members_of
+from crmfast.sets._nesting import NotFound, Refusal, check_depth, members_of
 from crmfast.sets._reading import as_set
 
 MOST_STEPS = 20_000  # for one projection
 
 
-def _refuse(kind: str, *_: object) -> NoReturn:
-    raise NoProjection(
+def _refusal(kind: str) -> Refusal:
+    return Refusal(
         f"the set of the Preimage, the {kind}, is not known to be convex with an exact projection, so the Preimage has "
         "no projection; give it to solve with a built-in method, or declare a function with Custom(f, convex=True)"
     )
@@ -48,8 +49,7 @@ def _stand_ins(entry: Set, method: Method, is_kept: bool = False) -> list[Set]:
     use = PULL if method._step_kind == StepKind.LEAST_SQUARES else STEP
     # A step is the projection on a hyperplane that holds an affine set, which is enough for BlockCRM alone.
     affine = entry.is_affine and method._step_kind == StepKind.BLOCK_CRM
-    parts: list[Any] = entry._members() if isinstance(entry.set, Each) else [entry]
-    return [_StandIn(partial(part._kernel_to, use), entry.is_convex, affine) for part in parts]
+    return [_StandIn(partial(part._kernel_to, use), entry.is_convex, affine) for part in entry._layers()]
 
 
 @public
@@ -84,14 +84,23 @@ class Preimage(Mapped):
             known["members"] = [*map(self._with, parts)]
         return known["members"]
 
+    def _layers(self) -> list[Any]:
+        """Its members if it ends in an `Each`, whose tuples may overlap. Any other set is taken as a whole."""
+        inner = self.set
+        while isinstance(inner, Preimage):
+            inner = inner.set
+        return self._members() if isinstance(inner, Each) else [self]
+
     def _with(self, inner: Set) -> Set:
         return remade(self, {"operator": self.operator, "set": inner})
 
     def _make_kernel(self, layout: Layout) -> Kernel:
+        measures = tuple(layer._kernel_to(MEASURE, layout) for layer in self._layers())
+        witness = measures[0] if len(measures) == 1 else union_kernel(layout, measures, farthest=True)
         if not self.is_convex or self._inner(layout).inexact:  # it serves as a part of another set
-            return self._kernel_to(STEP, layout, nearest_twin=partial(_refuse, type(self.set).__name__))
+            return self._kernel_to(STEP, layout, witness=witness, nearest_twin=_refusal(type(self.set).__name__))
         # The run gets a copy of this set, as a kernel must not keep its own set alive.
-        return nearest_kernel([self._with(self.set)], layout, MOST_STEPS, self._kernel_to(MEASURE, layout))
+        return nearest_kernel([self._with(self.set)], layout, MOST_STEPS, witness)
 
     def _rewrite(self, sets: list[Set], layout: Layout, method: Method) -> Plan:
         entries = _stand_ins(sets[0], method, getattr(method, "keep_first", False))
@@ -106,21 +115,6 @@ class Preimage(Mapped):
             "the point of the Preimage nearest to x was not found: the operator's range may miss the set, or the "
             "operator may be too ill-conditioned; nearest([preimage], x) tells more"
         )
-
-    def _require_projection(self, x: ArrayLike) -> None:
-        (kernel,) = kernels_of([self], Layout.of(checks.array("x", x)), "x")
-        if kernel.kind == Kind.MAPPED and not self._overrides_project:
-            _refuse(type(self.set).__name__)
-
-    def reflect(self, x: ArrayLike) -> Array:
-        """2 project(x) - x."""
-        self._require_projection(x)
-        return super().reflect(x)
-
-    def distance(self, x: ArrayLike) -> float:
-        """The Euclidean distance from x to the set, which is not the distance in the image."""
-        self._require_projection(x)
-        return super().distance(x)
 
     def contains(self, x: ArrayLike, atol: float = 1e-10, rtol: float = 1e-13) -> bool:
         """Whether the image is within ``atol + rtol * norm(x)`` of the set, times the operator's norm if above 1."""

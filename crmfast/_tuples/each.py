@@ -15,7 +15,7 @@ from crmfast._util.layout import Layout, Misfit, safe_norm
 from crmfast._util.types import Array, ArrayLike
 from crmfast.sets._batched import Pending, take
 from crmfast.sets._custom import flat_python_kernel
-from crmfast.sets._nesting import Composite, NoProjection, check_depth, with_data
+from crmfast.sets._nesting import Composite, NoProjection, check_depth, refusal_of, with_data
 from crmfast.sets._reading import as_set
 
 _T = TypeVar("_T")
@@ -122,7 +122,7 @@ class Each(Composite):
         if (entry := self._shared) is not None:
             witness = family.witness if family.inexact else None
             return flat_python_kernel(layout, partial(_refuse, entry), inexact=family.inexact, witness=witness)
-        return tuples_kernel(layout, family.args[3], family.size, as_one=True)
+        return tuples_kernel(layout, family.args[3], family.size, as_one=True, nearest_twin=refusal_of(family.args[0]))
 
     def _rewrite(self, sets: list[Set], layout: Layout, method: Method) -> Plan:
         from crmfast._tuples.forms import plan_for

@@ -26,7 +26,8 @@ class Operator:
     """The argument ``operator``, checked. ``given`` is the object, or a read-only copy of the matrix.
 
     ``norm`` estimates its largest singular value, and ``bound`` is at least that of the moduli of its entries, if they
-    are known. The product of the adjoint with a unit vector errs by at most ``error``.
+    are known. The product of the adjoint with a unit vector errs by at most ``error``. ``noise`` is the relative
+    rounding of an object that works in single precision, and else 0.
     """
 
     def __init__(self, given: Any) -> None:
@@ -41,7 +42,8 @@ class Operator:
             self.bound = self._bound() if self.is_matrix else self.norm
         if not 1e-140 < self.norm <= self.bound < 1e140:
             raise ValueError(f"operator has a norm of about {self.norm:.3g}, which is too extreme; rescale it")
-        self.error = ((16 + self._longest_column()) * EPSILON + 16 * mismatch) * self.bound
+        self.noise = max(mismatch, 2.0**-24) if mismatch > 1e-12 else 0.0
+        self.error = ((16 + self._longest_column()) * EPSILON + 16 * max(mismatch, self.noise)) * self.bound
 
     def _call(self, name: str, vector: Array) -> Array:
         """The caller's function gets an array of its own, and only a finite one."""

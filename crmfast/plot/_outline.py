@@ -6,9 +6,10 @@ import numpy as np
 
 from crmfast._functions.graph import explorer
 from crmfast._runtime.objects import Set
+from crmfast._util.layout import Layout
 from crmfast._util.types import Array
 from crmfast.sets._flat import Hyperplane
-from crmfast.sets._nesting import Composite
+from crmfast.sets._nesting import Composite, refusal_of
 from crmfast.sets._reading import is_polyhedron
 
 SHADE = 0.13  # the opacity of a solid's inside
@@ -19,8 +20,13 @@ def _kind(shape: Set) -> str:
 
 
 def ask(shape: Set, method: str, x: Array) -> Array:
-    """What ``project`` or ``reflect`` gives for x, or NaN if the set is empty: a run on it can still be drawn."""
+    """What ``project`` or ``reflect`` gives for x, or NaN if the set is empty: a run on it can still be drawn.
+
+    A set that refuses to project lends the step that a run takes, which is nearly a projection beside its edge.
+    """
     try:
+        if isinstance(shape, Composite) and refusal_of([kernel := shape._kernel(Layout((2,)))]):
+            return np.asarray(x + (1 + (method == "reflect")) * kernel.displacement(np.array(x, float)))
         return np.asarray(getattr(shape, method)(x))
     except ValueError:
         if not (isinstance(shape, Composite) or is_polyhedron(shape)):

@@ -15,7 +15,7 @@ from crmfast._util.layout import Layout, Misfit
 from crmfast._util.measures import raised
 from crmfast._util.sums import deliver, in_turn, norm, norms
 from crmfast._util.types import Array, Projection, Vector
-from crmfast.sets._nesting import Composite, check_depth, opened
+from crmfast.sets._nesting import Composite, check_depth, opened, refusal_of
 from crmfast.sets._reading import read_parts
 
 Shape = tuple[int, ...]
@@ -75,7 +75,8 @@ def part_kernels(sets: Sequence[Set], layouts: Iterable[Layout]) -> tuple[Kernel
 def product_kernel(layout: Layout, parts: tuple[Kernel, ...], **options: Any) -> Kernel:
     longest = -(-max(part.layout.n for part in parts) // 8) * 8
     work, size = 2 * longest + max(part.work for part in parts), math.hypot(*(part.size for part in parts))
-    return Kernel(Kind.PRODUCT, project_product, layout, parts, len(parts), longest, work=work, size=size, **options)
+    options.update(work=work, size=size, nearest_twin=refusal_of(parts))
+    return Kernel(Kind.PRODUCT, project_product, layout, parts, len(parts), longest, **options)
 
 
 def union_kernel(layout: Layout, parts: tuple[Kernel, ...], farthest: bool = False) -> Kernel:
@@ -83,7 +84,8 @@ def union_kernel(layout: Layout, parts: tuple[Kernel, ...], farthest: bool = Fal
     inner = max(part.work for part in parts)  # threads would divide each part's scratch in a different way
     splits = not inner and len(parts) * layout.n < 2**28  # threads that share a point cannot stop for Ctrl-C
     work, sign = 3 * (-(-layout.n // 8) * 8) + inner, -1.0 if farthest else 1.0
-    return Kernel(Kind.UNION, project_union, layout, parts, len(parts), sign, work=work, thread_splittable=splits)
+    options: dict[str, Any] = {"work": work, "thread_splittable": splits, "nearest_twin": refusal_of(parts)}
+    return Kernel(Kind.UNION, project_union, layout, parts, len(parts), sign, **options)
 
 
 def _count_parts(entry: Set) -> int:

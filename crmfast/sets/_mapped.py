@@ -4,7 +4,8 @@ Let r be the displacement of the image of x from the set. The kernel has three u
 
 - `STEP` projects x on the halfspace that the adjoint makes of r. If the set is convex, that holds all of its preimage.
 - `PULL` goes down the gradient of |r|² / 2, and has the length |r|. It is for least squares.
-- `MEASURE` stays at x, and has the length |r|. It is the witness of the others.
+- `MEASURE` stays at x, and has the length |r|. It is the witness of the others. A `Product` takes the length from
+  the displacement, so that is |r| along the first axis.
 """
 
 from collections.abc import Callable, Sequence
@@ -33,7 +34,7 @@ def project_mapped(x: Vector, parts: Sequence[Callable[[Vector], Projection]], u
     linear: Map = data[-1]
     _, gap, apart = parts[0](linear.forth_closely(x) if use == MEASURE else linear.forth_in_order(x))
     if use == MEASURE or apart == 0:
-        return x, np.zeros_like(x), apart
+        return x, np.r_[apart, np.zeros(len(x) - 1)], apart
     pull = linear.back_in_order(gap / apart)
     slope = np.maximum(norm(pull), 2.0**-26 * linear.norm) if use == STEP else 1.0  # below that, it is all rounding
     d = apart / slope * (pull / slope)
@@ -79,7 +80,7 @@ class Mapped(Composite):
     def _kernel_to(self, use: int, layout: Layout, **options: Any) -> Kernel:
         linear, inner = self._map(layout), self._inner(layout)
         if use != MEASURE:
-            options.update(inexact=True, witness=self._kernel_to(MEASURE, layout))
+            options.update(inexact=True, witness=options.get("witness") or self._kernel_to(MEASURE, layout))
         elif inner.witness is not None:
             both = inner, inner.witness  # a polyhedron's witness has only its farthest row
             inner = inner.witness if inner.inexact else union_kernel(linear.image, both, farthest=True)

@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from crmfast._runtime.objects import Set
-from crmfast._util.types import Array
+from crmfast._runtime.kernel import Kernel
+from crmfast._runtime.objects import Set, kernels_of
+from crmfast._util import checks
+from crmfast._util.layout import Layout, safe_norm
+from crmfast._util.types import Array, ArrayLike
 from crmfast.sets._batched import Batchable
 
 DEEPEST = 64  # each level takes a piece of the C stack, and of Python's when it is pickled
@@ -27,6 +31,33 @@ class Composite(Set, Batchable):
             "Intersection of sets that do not meet is, or its function may have given NaN; leave that part out"
         )
 
+    def _refusing_kernel(self, x: ArrayLike) -> Kernel | None:
+        """Its kernel for x, if that must not pass for a projection."""
+        if self._overrides_project:
+            return None
+        (kernel,) = kernels_of([self], Layout.of(checks.array("x", x)), "x")
+        return kernel if refusal_of([kernel]) else None
+
+    def reflect(self, x: ArrayLike) -> Array:
+        """2 project(x) - x."""
+        if self._refusing_kernel(x):
+            self.project(x)
+        return super().reflect(x)
+
+    def distance(self, x: ArrayLike) -> float:
+        """The Euclidean distance from x to the set."""
+        if self._refusing_kernel(x):
+            self.project(x)
+        return super().distance(x)
+
+    def contains(self, x: ArrayLike, atol: float = 1e-10, rtol: float = 1e-13) -> bool:
+        """Whether distance(x) <= atol + rtol * norm(x). A part with no projection counts as it does in a residual."""
+        if (kernel := self._refusing_kernel(x)) is None:
+            return super().contains(x, atol, rtol)
+        atol, rtol, _ = checks.limits(atol, rtol, 0)
+        flat = kernel.layout.flat(checks.array("x", x))
+        return (kernel.witness or kernel).distance(flat) <= atol + rtol * safe_norm(flat)
+
 
 class NotFound(RuntimeError, ValueError):
     """The projection on a `Composite` was not found."""
@@ -34,6 +65,20 @@ class NotFound(RuntimeError, ValueError):
 
 class NoProjection(ValueError):
     """A `Composite` is known only by its parts."""
+
+
+class Refusal(NamedTuple):
+    """The ``nearest_twin`` of a kernel whose step serves the built-in methods, but is no projection."""
+
+    reason: str
+
+    def __call__(self, *_: object) -> NoReturn:
+        raise NoProjection(self.reason)
+
+
+def refusal_of(parts: Sequence[Kernel]) -> Refusal | None:
+    """That of the first part that has one. A set that holds this part has no projection either."""
+    return next((part.nearest_twin for part in parts if isinstance(part.nearest_twin, Refusal)), None)
 
 
 def depth(entry: Set) -> int:
