@@ -70,6 +70,7 @@ def awkward_ellipsoids(count, seed):
 
 
 @pytest.mark.parametrize("kind", [cf.EllipsoidSurface, cf.Ellipsoid])
+@pytest.mark.slow
 def test_ellipsoid_projection_is_right_to_rounding(kind):
     solid = kind.is_convex
     for a, axes, x in awkward_ellipsoids(200, seed=int(solid)):

@@ -110,6 +110,7 @@ def test_ten_thousand_unknowns_take_no_square_memory(radius, check):
 
 
 @pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.slow
 def test_a_ball_with_too_many_active_rows_to_decompose(is_sparse):
     sparse = pytest.importorskip("scipy.sparse")
     rng, n = np.random.default_rng(0), 700
@@ -149,6 +150,7 @@ def test_rows_that_conflict_by_themselves_are_blamed_alone(call):
 
 @calls
 @pytest.mark.parametrize("others", [[], [cf.SecondOrderCone()]], ids=["linear", "curved"])
+@pytest.mark.slow
 def test_a_gap_too_narrow_to_prove_from_a_far_start_is_not_hidden_by_a_point_farther_still(call, others):
     for rng in map(np.random.default_rng, range(5)):
         rows = rng.standard_normal((3, 6))

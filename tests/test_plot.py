@@ -231,6 +231,7 @@ def kinds_of_sets():
 @pytest.mark.parametrize(
     "kind", ["scipy", "one polyhedron", "compiled graph", "empty polyhedron", "empty intersection", "iterator"]
 )
+@pytest.mark.slow
 def test_plots_take_what_solve_takes(kind):
     errors, path, colours = Figure().subplots(3)
     plot.convergence(kinds_of_sets()[kind], START, methods=["crm", "dr"], ax=errors)

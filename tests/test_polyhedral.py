@@ -289,6 +289,7 @@ def test_auto_does_not_diverge_beside_sets_that_are_not_convex():
 
 
 @pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.slow
 def test_an_unknown_with_a_tiny_coefficient_does_not_buy_convergence_by_growing(is_sparse):
     rng, far = np.random.default_rng(0), 0
     for _ in range(150):

@@ -73,6 +73,7 @@ def test_the_residual_bounds_the_exact_distance(name):
         ("witness", "sublevel-9"),
     ],
 )
+@pytest.mark.slow
 def test_the_bound_fails_without_any_one_of_its_terms(term, name, monkeypatch):
     lesser = {
         "relative": lambda n, condition, size: (0.0, allowance(n, condition, size)[1]),

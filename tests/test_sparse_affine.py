@@ -84,12 +84,14 @@ def beam(n):
 
 
 @pytest.mark.parametrize("n", [1000, 3000, 5000, 7000])
+@pytest.mark.slow
 def test_a_beam_is_projected_on_its_only_shape(n):
     only = np.round(np.sin(np.pi * np.arange(1, n + 1) / (n + 1)) * 2**40) / 2**40
     assert_allclose(cf.Affine(beam(n), beam(n) @ only).project(np.zeros(n)), only, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("rows", [slice(None), slice(2, -2)], ids=["square", "wide"])
+@pytest.mark.slow
 def test_a_beam_too_fine_for_float64_is_refused(rows):
     with pytest.raises(ValueError, match=r"^matrix is too ill-conditioned"):
         cf.Affine(beam(50_000)[rows], 1)

@@ -42,6 +42,7 @@ def test_a_part_without_members_does_not_hide_those_of_a_union():
     assert cf.solve([cf.Union([NOWHERE, cf.Ball([0, 0], 1)]), LINE], [0, 0]).converged
 
 
+@pytest.mark.slow
 def test_without_a_member_there_is_no_bound_and_the_message_says_so():
     result = cf.solve([LINE, NOWHERE], [2, 1])
     assert (result.status, result.residual) == ("stalled", np.inf) and result.x[1] == pytest.approx(0.3)

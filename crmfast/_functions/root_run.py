@@ -204,7 +204,8 @@ class Run:
         if not status and self.iterations >= self.first + self.max_iter:
             status = "max_iter"
         if self.recorder is not None:
-            self.recorder.add(self.residual if self.residual < best else now.residual, self.projections)[:] = iterate
+            self.recorder.row[:] = iterate
+            self.recorder.add(self.residual if self.residual < best else now.residual, self.projections)
         if self.bar is not None:
             self.bar.set_postfix_str(f"residual {self.residual:.2e}", refresh=False)
             self.bar.update(self.iterations - self.first - self.bar.n)

@@ -43,30 +43,33 @@ class State:
 
 
 class Recorder:
-    """Collects a history in arrays that grow in place, by an eighth, so that it takes little more than their size."""
+    """Collects a history in arrays that grow in place, so that it takes little more than their size.
+
+    They are Python's, since NumPy 2.5 copies an array to resize it.
+    """
 
     def __init__(self, layout: Layout, max_iter: int, has_budget: bool = False) -> None:
-        self.layout, self.most = layout, max_iter + 1
-        self.iterates, self.residuals, self.projections = np.empty((0, layout.n)), array("d"), array("q")
+        self.layout, self.most, self.granted = layout, max_iter + 1, 0
+        self.iterates, self.residuals, self.projections = array("d"), array("d"), array("q")
+        self.row = np.empty(layout.n)  # the caller writes each iterate here
+        self.row_bytes = self.row.data.cast("B")
         if max_iter > 10_000 and not has_budget:  # the default is no request for so many rows
             self.require(self.most)
 
     def require(self, rows: int) -> None:
         what, width = f"history=True with max_iter={self.most - 1}", self.layout.n + 2
         advice = "lower max_iter, or keep what you need from a callback"
-        memory.require(rows * width, what, advice, held=len(self.iterates) * width)
+        memory.require(rows * width, what, advice, held=len(self.residuals) * width)
 
-    def add(self, residual: float, projections: float) -> Array:
-        """Record a step, and return the flat row that its iterate is to be written to."""
-        if (done := len(self.residuals)) == len(self.iterates):
-            self.require(rows := min(done + max(done // 8, 512 // self.layout.n, 1), self.most))
-            self.iterates.resize((rows, self.layout.n), refcheck=False)
+    def add(self, residual: float, projections: float) -> None:
+        """Record a step, whose iterate is in ``row``."""
+        if (done := len(self.residuals)) == self.granted:
+            self.granted = min(done + max(done // 8, 512 // self.layout.n, 1), self.most)
+            self.require(self.granted)
+        self.iterates.frombytes(self.row_bytes)
         self.residuals.append(residual)
         self.projections.append(int(projections))
-        row: Array = self.iterates[done]
-        return row
 
     def finish(self) -> History:
-        self.iterates.resize((len(self.residuals), self.layout.n), refcheck=False)
         numbers = np.frombuffer(self.residuals), np.frombuffer(self.projections, "i8")
-        return History(self.layout.points(self.iterates), *numbers)
+        return History(self.layout.points(np.frombuffer(self.iterates).reshape(-1, self.layout.n)), *numbers)

@@ -141,8 +141,8 @@ cdef Result run_watched(sets, Solver solver, history, callback, progress):
                 solver.advance(1)
             iterations, best = <long long>run.progress.iterations[0], run.progress.best[0]
             if recorder is not None:
-                row = recorder.add(run.residual[0], run.progress.projections[0])
-                write_point(run, 0, <double *>cnp.PyArray_DATA(row), run.space.n)
+                write_point(run, 0, <double *>cnp.PyArray_DATA(recorder.row), run.space.n)
+                recorder.add(run.residual[0], run.progress.projections[0])
             if bar is not None:
                 bar.set_postfix_str(f"residual {best:.2e}", refresh=False)
                 bar.update(iterations - before - bar.n)

@@ -138,7 +138,8 @@ def solve(
                 is_behind = is_behind and best > max(chosen.pace * stalled.best, 2 * counted.noise(best_norm_bound))
                 status = "stalled" if stalled(seen, best, best_norm_bound) else "slow" if is_behind else ""
             if recorder:
-                recorder.add(residual, counted.projections)[:] = _point(seen)
+                recorder.row[:] = _point(seen)
+                recorder.add(residual, counted.projections)
             if callback is not None and iterations:
                 answer, point, shadows = (layout.points(np.array(a)) for a in (x, _point(seen), seen.shadows))
                 stop = callback(State(answer, point, shadows, float(best), iterations))

@@ -170,7 +170,7 @@ CASES = [
     spectrum([2, -1, 0.5], is_complex=True),
     orthogonal((3, 2), 1.5),
     values((9,), [3, -1, 0, 2, -1]),
-    values((2,), np.linspace(-2, 2, 41) ** 3),
+    values((2,), np.arange(-20, 21) ** 3 / 1000),
     values((3,), [1, 1j, -1, -1j], is_complex=True),
     tied(np.array([[7, -2, 4], [-2, 7, 0], [5, -2, 7]])),
 ]
