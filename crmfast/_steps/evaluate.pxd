@@ -202,7 +202,7 @@ cdef inline int project_product(Run *run, const vec *x, vec *step, vec *displace
     cdef double found[3 * W]
     cdef double *apart = &found[W]
     cdef double spent = 0.0
-    cdef Gather a
+    cdef Gather a, bare
     free_p(run)
     fill(run.gap, 0.0)
     fill(run.norm_bound, 0.0)
@@ -217,7 +217,11 @@ cdef inline int project_product(Run *run, const vec *x, vec *step, vec *displace
             a.d = NULL
         else:
             project(problem.sets[i], s, a.x, block, d, length, run.work)
-        sums(s, gathering, &a, 3, found)
+        if i and a.d == NULL:  # the same, compiled without the branches
+            bare = Gather(a.x, block, NULL, run.p, run.q, run.u, False)
+            sums(s, gathering, &bare, 3, found)
+        else:
+            sums(s, gathering, &a, 3, found)
         if i:
             take_roots(s, block, run.p, NULL, apart)
         if x != step:
@@ -238,18 +242,22 @@ cdef inline int project_product(Run *run, const vec *x, vec *step, vec *displace
 
 
 cdef inline void finish_step(Run *run, vec *step, vec *x) noexcept nogil:
-    """After `project_product`, make step = Tx - x. Unless x is NULL, take that step too."""
+    """After `project_product`, make step = Tx - x. Unless x is NULL, take that step instead of keeping it.
+
+    It begins with the last block, which is still in the cache, and so leaves the first there for the next step.
+    """
     cdef const Space *s = &run.space
-    cdef Py_ssize_t size = block_size(s), blocks = run.problem.count
+    cdef Py_ssize_t size = block_size(s), blocks = run.problem.count, lo = first(s), hi = last(s)
+    cdef const vec *total = run.q
     cdef vec *mean = run.u
-    cdef vec part
-    for j in range(first(s), last(s)):
-        mean[j] = (run.q[j] + mean[j]) / splat(blocks)
-    for i in range(blocks):
-        for j in range(first(s), last(s)):
-            step[i * size + j] = part = mean[j] - step[i * size + j]
-            if x != NULL:
-                x[i * size + j] = x[i * size + j] + part
+    for i in range(blocks - 1, -1, -1):
+        for j in range(lo, hi):
+            if i == blocks - 1:
+                mean[j] = (total[j] + mean[j]) / splat(blocks)
+            if x == NULL:
+                step[i * size + j] = mean[j] - step[i * size + j]
+            else:
+                x[i * size + j] = x[i * size + j] + (mean[j] - step[i * size + j])
 
 
 cdef inline int reflect_product(Run *run, const vec *x, vec *step) except -1 nogil:

@@ -292,6 +292,7 @@ class Ellipsoid(_Quadric):
 
     def _support(self, layout: Layout, y: Vector) -> float:
         center, semi_axes, *_, rotated, axes, _ = (kernel := self._kernel(layout)).args
-        reach = raised(norm(semi_axes * (total(axes * y) if rotated else y)), layout.n)
-        blur = allowance(layout.n, kernel.condition)[0] * semi_axes.max() * norm(y) if rotated else 0.0
+        reach = raised(norm(semi_axes * (axes @ y if rotated else y)), layout.n)
+        rounding = allowance(layout.n, kernel.condition)[0] + layout.n**1.5 * EPSILON  # of sums in any order
+        blur = rounding * semi_axes.max() * norm(y) if rotated else 0.0
         return upper_sum(np.append(y * center, reach + blur))
