@@ -1,6 +1,7 @@
 """Searches among many small constraints, against divide and concur in Numba with each problem's projection written in.
 
-The orbits are chaotic, so a row is the time for several problems. The rival begins anew when a start has failed.
+The orbits are chaotic, so a row is the mean time for several problems. Both sides get the same steps for each, which
+the rival spreads over several starts. The time of a failure counts, and each side must solve three problems in four.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from benchmarks.races import Entrants, Race
 from benchmarks.races.projection import jitted
 
 TOLERANCE = 1e-8
+STARTS = 10
 
 
 class Search(NamedTuple):
@@ -125,7 +127,9 @@ def by_numba(compiled: Callable[..., bool], search: Search, steps: int) -> Calla
 
     def run() -> np.ndarray:
         x, rng = search.start.flatten(), np.random.default_rng(0)
-        while not compiled(x, *arguments):
+        for _ in range(STARTS):
+            if compiled(x, *arguments):
+                break
             x = rng.random(len(x))
         return x.reshape(search.start.shape)
 
@@ -139,14 +143,16 @@ def race(title: str, draw: Callable[[np.random.Generator], Search], count: int, 
     def entrants() -> Entrants:
         compiled = jitted(concur)
         rivals = [by_numba(compiled, search, steps) for search in searches()]
+        options: dict[str, Any] = {"atol": TOLERANCE, "max_iter": STARTS * steps}
         return {
-            "crmfast": lambda: [cf.solve(s.make_sets(), s.start, atol=TOLERANCE, max_iter=10**6).x for s in searches()],
+            "crmfast": lambda: [cf.solve(s.make_sets(), s.start, **options).x for s in searches()],
             "Numba's divide and concur": lambda: [run() for run in rivals],
         }
 
     def is_right(points: Any) -> bool:
         pairs = zip(points, searches(), strict=True)
-        return all(entry.contains(x, 2 * TOLERANCE) for x, search in pairs for entry in search.make_sets())
+        solved = sum(all(entry.contains(x, 2 * TOLERANCE) for entry in search.make_sets()) for x, search in pairs)
+        return solved >= 0.75 * count
 
     return Race(f"{title}, with the making of the sets", entrants, is_right, units=count)
 
