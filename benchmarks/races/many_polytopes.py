@@ -87,7 +87,7 @@ def in_turn() -> Entrants:
 RACES = [
     Race(
         f"{COUNT:,} different polytopes at once, {M} rows, n = {N}", at_once, lambda x: is_optimal(unrelated(), x),
-        {"DAQP": 2.0}, {"DAQP": 3.0}, COUNT,
+        {"DAQP": 2.0}, {"DAQP": 3.0},
     ),
     Race(
         f"a polytope whose bounds move at each tick, {M} rows, n = {N}", in_turn, lambda x: is_optimal(drifting(), x),
