@@ -187,8 +187,20 @@ def test_a_plain_function_is_called_once_for_each_step_and_may_do_anything():
     assert {thread for _, thread in seen} == {threading.get_ident()}
 
 
+POWER_MULTIPLIES = pytest.mark.skipif(
+    any(np.power(t, 2) != t * t for t in np.random.default_rng(0).random(5000).tolist()),
+    reason="this NumPy squares by a power function of its own",
+)
+
+
 @pytest.mark.parametrize(
-    "square", [lambda t: t**2, lambda t: np.power(t, 2), lambda t: np.where(t > 0, t, 0.0) ** 2, lambda t: (+t) ** 2.0]
+    "square",
+    [
+        lambda t: t**2,
+        pytest.param(lambda t: np.power(t, 2), marks=POWER_MULTIPLIES),
+        lambda t: np.where(t > 0, t, 0.0) ** 2,
+        lambda t: (+t) ** 2.0,
+    ],
 )
 def test_a_square_has_the_same_last_bit_in_both_modes(square):
     """The C library's pow differs from the product for about one number in a thousand."""
