@@ -4,8 +4,10 @@ from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from crmfast._kernels.unit_rows cimport Table, dense_products, dense_sum
+from crmfast._simd.shuffle cimport equal_parts, top_of, vmax
 from crmfast._simd.vector cimport (
-    EPSILON, VW, Space, W, add, copy, entry, if_equal, if_less, last, norm, padded, position, splat, vabs, vec, vectors
+    EPSILON, VW, Space, W, add, copy, entry, if_equal, if_less, last, lowest_bit, norm, padded, position, splat, vabs,
+    vec, vectors
 )
 
 cdef enum:
@@ -41,24 +43,17 @@ cdef inline Py_ssize_t tableau_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
     return (4 + n) * in_blocks(padded(m) + padded(n) + n + 1) + 4 * padded(n + 1)
 
 
-cdef inline double highest(vec values) noexcept nogil:
-    cdef double found[VW]
-    cdef int half = VW // 2
-    memcpy(found, &values, sizeof(vec))
-    while half:
-        for k in range(half):
-            found[k] = max(found[k], found[k + half])
-        half //= 2
-    return found[0]
-
-
-cdef inline void keep_highest(vec values, Py_ssize_t j, vec *best, vec *places) noexcept nogil:
-    places[0] = if_less(best[0], values, position(j), places[0])
-    best[0] = if_less(best[0], values, values, best[0])
-
-
-cdef inline Py_ssize_t first_place(vec best, vec places, double most) noexcept nogil:
-    return <Py_ssize_t>-highest(if_equal(best, splat(most), -1.0 * places, splat(-1e9)))
+cdef inline double highest(const vec *values, Py_ssize_t count, vec best, Py_ssize_t *place) noexcept nogil:
+    """The largest part of `best`, and the first place in so many vecs that has it, or -1."""
+    cdef unsigned found = 0
+    cdef Py_ssize_t head = 0
+    best = top_of(best)
+    while head < count and not found:  # a block at a time, since a branch for each vec would be hard to foresee
+        for j in range(head, min(head + BLOCK // VW, count)):
+            found |= equal_parts(values[j], best) << (j - head) * VW
+        head += BLOCK // VW
+    place[0] = head * VW - BLOCK + lowest_bit(found) if found else -1
+    return (<double *>&best)[0]
 
 
 cdef inline void gather(const Tableau *t, const double *factors, Py_ssize_t step, double sign,
@@ -92,14 +87,14 @@ cdef inline void subtract(double *line, double factor, const double *other, Py_s
 
 
 cdef inline double worst(const Tableau *t, Py_ssize_t *place) noexcept nogil:
-    """The largest violation, or 0, and the first constraint that has it."""
-    cdef vec best = splat(0.0), places = splat(0.0), above, below
-    for j in range(vectors(t.slots)):
-        above, below = entry(t.now, j) - entry(t.upper, j), entry(t.lower, j) - entry(t.now, j)
-        keep_highest(if_less(below, above, above, below), j, &best, &places)
-    most = highest(best)
-    place[0] = first_place(best, places, most)
-    return most
+    """The largest violation, or 0, and the first constraint that has it. It overwrites the direction."""
+    cdef vec *misses = <vec *>t.direction
+    cdef vec best = splat(0.0)
+    cdef Py_ssize_t count = vectors(t.slots)
+    for j in range(count):
+        misses[j] = vmax(entry(t.now, j) - entry(t.upper, j), entry(t.lower, j) - entry(t.now, j))
+        best = vmax(misses[j], best)
+    return highest(misses, count, best, place)
 
 
 cdef inline void aim(Tableau *t, Py_ssize_t p, Py_ssize_t slot) noexcept nogil:
@@ -124,14 +119,18 @@ cdef inline void aim(Tableau *t, Py_ssize_t p, Py_ssize_t slot) noexcept nogil:
 
 cdef inline double first_to_go(const Tableau *t, double sign, double cap, Py_ssize_t *slot) noexcept nogil:
     """The step, up to the cap, at which the first weight comes to 0. Its slot is -1 if there is none."""
-    cdef vec best = splat(-cap), places = splat(0.0), rate, limit
-    for j in range(vectors(padded(t.top))):
+    cdef vec *limits = <vec *>t.factors
+    cdef vec best = splat(-cap), rate, limit
+    cdef Py_ssize_t count = vectors(padded(t.top))
+    for j in range(count):
         rate = entry(t.direction + t.slots, j)
         limit = -1.0 * vabs(entry(t.now + t.slots, j) / rate)
-        keep_highest(if_less(sign * entry(t.sides, j) * rate, splat(0.0), limit, splat(-INFINITY)), j, &best, &places)
-    most = highest(best)
-    slot[0] = first_place(best, places, most) if most > -cap else -1
-    return -most
+        limits[j] = if_less(sign * entry(t.sides, j) * rate, splat(0.0), limit, splat(-INFINITY))
+        best = vmax(limits[j], best)
+    slot[0] = -1
+    if equal_parts(best, splat(-cap)) == (1u << VW) - 1:  # as a rule, and then the step need not wait for the limits
+        return cap
+    return -highest(limits, count, best, slot)
 
 
 cdef inline void let_go(Tableau *t, Py_ssize_t slot, const double *low, const double *high) noexcept nogil:

@@ -69,6 +69,8 @@ class Polyhedron(Inequalities, Batchable):
             sizes = matrix.power(2).sum(axis=1).reshape(1, -1)
         elif not (sizes := np.square(matrix[..., 0])).min() > 1e-200:  # as a rule one entry of each row will do
             sizes = squares(matrix, 2)
+        elif max(highest := lower.max(), -(lowest := upper.min())) < 1e200 and highest <= lowest:
+            return np.zeros(1, bool)
         sizes, reach = aligned(sizes, np.maximum(*aligned(lower, -upper)))
         return np.logical_or(crossed_bounds(lower, upper), by_row((reach > 0) & ((sizes < 1e-200) | (reach > 1e200))))
 

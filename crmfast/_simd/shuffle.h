@@ -98,6 +98,29 @@ CRM_INLINE crm_vec crm_max(crm_vec a, crm_vec b) {
 #endif
 }
 
+/* The largest part, which must not be NaN, in every part. */
+CRM_INLINE crm_vec crm_top(crm_vec v) {
+#define CRM_ACROSS_1(k) ((k) ^ 1)
+#define CRM_ACROSS_2(k) (((k) ^ 2) % CRM_VW)
+#define CRM_ACROSS_4(k) (((k) ^ 4) % CRM_VW)
+    if (CRM_VW > 4) v = crm_max(v, CRM_PICK(v, v, 0, CRM_ACROSS_4));
+    if (CRM_VW > 2) v = crm_max(v, CRM_PICK(v, v, 0, CRM_ACROSS_2));
+    return crm_max(v, CRM_PICK(v, v, 0, CRM_ACROSS_1));
+}
+
+/* Bit k is set if the parts k are equal. */
+CRM_INLINE unsigned crm_equal_parts(crm_vec a, crm_vec b) {
+#if CRM_VW == 8
+    return _mm512_cmp_pd_mask((__m512d)a, (__m512d)b, _CMP_EQ_OQ);
+#elif CRM_VW == 4
+    return (unsigned)_mm256_movemask_pd((__m256d)(a == b));
+#else
+    unsigned bits = 0;
+    CRM_FOR(k, CRM_VW) bits |= (unsigned)(CRM_PART(a, k) == CRM_PART(b, k)) << k;
+    return bits;
+#endif
+}
+
 /* Counts, one in each part. */
 #if CRM_VW == 1
 typedef long long crm_counts;

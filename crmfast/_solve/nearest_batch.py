@@ -39,7 +39,10 @@ from crmfast.sets._reading import read_parts
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-FINAL = [CODES["converged"], CODES["max_iter"]]  # the endings of a compiled loop to which `nearest` would add nothing
+
+def _is_final(codes: Array) -> Array:
+    """The endings of a compiled loop to which `nearest` would add nothing."""
+    return np.asarray((codes == CODES["converged"]) | (codes == CODES["max_iter"]))
 
 
 def _of_row(sets: Sequence[Set], index: Any) -> list[Set]:
@@ -95,7 +98,7 @@ class NearestJob(Job):
         codes, is_done = batch._codes, None
 
         def find_done() -> Array:
-            return np.isin(codes, FINAL) if is_done is None else is_done
+            return _is_final(codes) if is_done is None else is_done
 
         def look_up() -> None:
             if report is not None:

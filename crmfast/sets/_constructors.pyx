@@ -146,9 +146,7 @@ cdef class Round(Pair):
 
 
 cdef inline double length_of(const double *x, Py_ssize_t n) except? -1:
-    cdef double square = 0.0 if n < 8 else pairwise_square(x, n)
-    for i in range(n if n < 8 else 0):  # the same sum, without a call
-        square += x[i] * x[i]
+    cdef double square = pairwise_square(x, n)
     return sqrt(square) if 1e-200 < square < 1e200 else extreme_length_of(x, n)
 
 
@@ -179,16 +177,22 @@ def safe_norms(rows):
     return found
 
 
-cdef double pairwise_square(const double *x, Py_ssize_t n) noexcept nogil:
+cdef double square_by_halves(const double *x, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t half = n // 16 * 8
+    return pairwise_square(x, half) + pairwise_square(x + half, n - half)
+
+
+cdef inline double pairwise_square(const double *x, Py_ssize_t n) noexcept nogil:
     """(x * x).sum(), in NumPy's order."""
-    cdef Py_ssize_t eights = n - n % 8, half = n // 16 * 8
+    cdef Py_ssize_t eights = n & -8
     cdef double r[8]
     cdef double total = 0.0
     if n > 128:
-        return pairwise_square(x, half) + pairwise_square(x + half, n - half)
+        return square_by_halves(x, n)
     if eights:
-        r[:] = [0, 0, 0, 0, 0, 0, 0, 0]
-        for i in range(0, eights, 8):
+        for k in range(8):
+            r[k] = x[k] * x[k]
+        for i in range(8, eights, 8):
             for k in range(8):
                 r[k] += x[i + k] * x[i + k]
         total = ((r[0] + r[1]) + (r[2] + r[3])) + ((r[4] + r[5]) + (r[6] + r[7]))
