@@ -21,13 +21,13 @@ GENERATED = Path("build", "generated")
 LANES = 32
 X86 = sysconfig.get_platform().endswith(("x86_64", "amd64")) and "arm64" not in os.environ.get("ARCHFLAGS", "")
 
-# This is as fast as -O3, and compiles a third sooner. Contraction into fused multiply-adds would round unlike NumPy.
+# Contraction into fused multiply-adds would round unlike NumPy.
 GNU_FLAGS = [
     "-O2", "-ftree-vectorize", "-g0", "-fno-wrapv", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math",
 ]  # fmt: skip
 MSVC_FLAGS = ["/O2", "/fp:precise", "/FI_simd/unfused.h"]
-# This unrolls the loops over the lanes. Clang does so unasked, and would warn.
-CORE_FLAGS = {"gnu": ["-fpeel-loops", "-Wno-ignored-optimization-argument"], "msvc": []}
+# This unrolls the loops over the lanes. The other modules gain nothing by it, and compile sooner without.
+CORE_FLAGS = {"gnu": ["-O3"], "msvc": []}
 # All modules but these and the core spend their time in Python's and NumPy's functions, so they get less effort.
 HOT = {"_constructors", "checks", "explorer", "ldl", "plan", "result", "single", "solver"}
 LIGHT_FLAGS = {"gnu": ["-O1"], "msvc": []}

@@ -96,11 +96,11 @@ def concur(start: np.ndarray, groups: np.ndarray, known: np.ndarray) -> np.ndarr
         p[:4] = 0.0
         for k in range(4):
             for g in range(81):
-                chosen, top = 0, -1e300
+                chosen, top = groups[k, g, 0], -1e300
                 for j in range(9):
-                    value = x[k, groups[k, g, j]]
-                    chosen, top = j if value > top else chosen, max(top, value)
-                p[k, groups[k, g, chosen]] = 1.0
+                    place = groups[k, g, j]
+                    chosen, top = place if x[k, place] > top else chosen, max(top, x[k, place])
+                p[k, chosen] = 1.0
         apart = 0.0
         for i in range(729):
             p[4, i] = x[4, i] if known[i] < 0 else known[i]
