@@ -36,7 +36,10 @@
 #define CRM_UNROLL _Pragma("GCC unroll 8")
 typedef double crm_vec __attribute__((vector_size(8 * CRM_VW), aligned(8)));
 typedef long long crm_bits __attribute__((vector_size(8 * CRM_VW)));
-#define crm_prefetch(at, bytes) __builtin_prefetch((const void *)((size_t)(at) + (bytes)))
+CRM_INLINE void crm_prefetch(const void *at, size_t bytes) {
+    __builtin_prefetch((const void *)((size_t)at + bytes));
+    __asm__ volatile(""); /* or GCC drops the calls of a function that does nothing else */
+}
 #define CRM_PART(v, k) ((v)[k])
 #define CRM_CHOOSE(test, a, b) ((crm_vec)(((crm_bits)(test) & (crm_bits)(a)) | (~(crm_bits)(test) & (crm_bits)(b))))
 #else

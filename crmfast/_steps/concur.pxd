@@ -31,7 +31,9 @@ cdef extern from *:
 
 cdef enum:
     ACROSS = LANES // VW  # the vecs that one entry of a block takes
-    CACHED = 16384  # entries of a point whose pairs stay in the second-level cache while the copies stream past
+    CACHED = 32768  # entries of a point whose pairs stay in the second-level cache while the copies stream past
+    STREAMED = 1 << 20  # entries of the copies, beyond which they leave the last-level cache
+    AHEAD = 6  # blocks
 
 ctypedef struct Options:
     double relax, adapt
@@ -84,15 +86,16 @@ cdef inline void look_ahead(const Run *run, const Group *group, Py_ssize_t b, Cu
                             bint wants_copies) noexcept nogil:
     """Ask the memory for the pairs of the block after b, and for the rest of what a later one needs."""
     cdef Py_ssize_t size = block_doubles(group)
-    if run.space.n <= CACHED or group.width == 1 or b + 1 == blocks_in(group):
+    cdef bint is_far = run.space.n > CACHED
+    if not (is_far or options_of(run).copies > <double>STREAMED) or group.width == 1 or b + 1 == blocks_in(group):
         return
     cdef const int32_t *places = places_of(group, b + 1)
     for j in range(size // 8):
-        prefetch(at.shadows, 8 * (2 * size + 8 * j))
-        prefetch(places, 4 * (2 * size + 8 * j))
+        prefetch(at.shadows, 8 * (AHEAD * size + 8 * j))
+        prefetch(places, 4 * (AHEAD * size + 8 * j))
         if wants_copies:
-            prefetch(at.copies, 8 * (2 * size + 8 * j))
-        for k in range(8):
+            prefetch(at.copies, 8 * (AHEAD * size + 8 * j))
+        for k in range(8 if is_far else 0):
             prefetch(pairs + 2 * <Py_ssize_t>places[8 * j + k], 0)
 
 
