@@ -26,7 +26,7 @@ GNU_FLAGS = [
     "-O2", "-ftree-vectorize", "-g0", "-fno-wrapv", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math",
 ]  # fmt: skip
 MSVC_FLAGS = ["/O2", "/fp:precise", "/FI_simd/unfused.h"]
-# This unrolls the loops over the lanes. The other modules gain nothing by it, and compile sooner without.
+# This unrolls the loops over the lanes. The other modules have none, and compile sooner without it.
 CORE_FLAGS = {"gnu": ["-O3"], "msvc": []}
 # All modules but these and the core spend their time in Python's and NumPy's functions, so they get less effort.
 HOT = {"_constructors", "checks", "explorer", "ldl", "plan", "result", "single", "solver"}
