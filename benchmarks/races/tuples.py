@@ -1,7 +1,7 @@
 """Searches among many small constraints, against divide and concur in Numba with each problem's projection written in.
 
 The orbits are chaotic, so a row is the mean time for several problems. Both sides get the same steps for each, which
-the rival spreads over several starts. The time of a failure counts, and each side must solve three problems in four.
+the rival spreads over several starts. The time of a failure counts.
 """
 
 from __future__ import annotations
@@ -136,8 +136,8 @@ def by_numba(compiled: Callable[..., bool], search: Search, steps: int) -> Calla
     return run
 
 
-def race(title: str, draw: Callable[[np.random.Generator], Search], count: int, steps: int) -> Race:
-    """The rival gives a start so many steps."""
+def race(title: str, draw: Callable[[np.random.Generator], Search], count: int, steps: int, misses: int = 0) -> Race:
+    """The rival gives a start so many steps. Each side may leave ``misses`` problems unsolved."""
     searches = cache(lambda: [draw(np.random.default_rng(seed)) for seed in range(count)])
 
     def entrants() -> Entrants:
@@ -152,14 +152,14 @@ def race(title: str, draw: Callable[[np.random.Generator], Search], count: int, 
     def is_right(points: Any) -> bool:
         pairs = zip(points, searches(), strict=True)
         solved = sum(all(entry.contains(x, 2 * TOLERANCE) for entry in search.make_sets()) for x, search in pairs)
-        return solved >= 0.75 * count
+        return solved >= count - misses
 
     return Race(f"{title}, with the making of the sets", entrants, is_right, units=count)
 
 
 RACES = [
     race("pack 30 disks", disks, 16, 4000),
-    race("place 200 sensors", sensors, 8, 4000),
+    race("place 200 sensors", sensors, 8, 4000, misses=2),  # either side gets caught on some
     race("meet 250 clauses on 60 variables", clauses, 16, 50_000),
     race("place 50 queens", queens, 12, 10_000),
 ]
