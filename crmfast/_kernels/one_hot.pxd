@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY
 
 from crmfast._core cimport Projector
-from crmfast._simd.shuffle cimport fetch, transpose, vmax
+from crmfast._simd.shuffle cimport fetch, top_of, transpose, vmax
 from crmfast._simd.vector cimport COLUMNS, VW, Space, W, clear, deliver, if_less, position, splat, vec
 
 cdef enum:
@@ -53,14 +53,12 @@ cdef inline Py_ssize_t search_along(const double *x, Py_ssize_t count) noexcept 
     """The first of the largest among at least VW entries."""
     cdef Leaders leaders = Leaders(splat(-INFINITY), splat(0.0))
     cdef vec label = position(0)
-    cdef double top = -INFINITY, winner = INFINITY
+    cdef double winner = INFINITY
     for j in range(count // VW):
         challenge(&leaders, (<const vec *>x)[j], label)
         label = label + <double>VW
     challenge(&leaders, (<const vec *>(x + count - VW))[0], position(0) + <double>(count - VW))
-    for k in range(VW):
-        top = max(top, (<double *>&leaders.top)[k])
-    label = if_less(leaders.top, splat(top), splat(INFINITY), leaders.label)
+    label = if_less(leaders.top, splat(top_of(leaders.top)), splat(INFINITY), leaders.label)
     for k in range(VW):
         winner = min(winner, (<double *>&label)[k])
     return <Py_ssize_t>winner

@@ -16,7 +16,7 @@ from libc.string cimport memcpy
 
 from crmfast._core cimport Projector, has_own, read_numbers
 from crmfast._kernels.entrywise cimport modulus
-from crmfast._simd.shuffle cimport Counts, count_less, counted, no_counts, reaches, vmax
+from crmfast._simd.shuffle cimport Counts, count_less, counted, no_counts, reaches, top_of, vmax
 from crmfast._simd.vector cimport (
     CHUNK, VW, Ends, Space, W, any_of, copy, datum, datum_at, deliver, deliver_by, each, entry, fill, first, flattened,
     hand_over, if_less, last, padded, position, scale_for, splat, sums, vabs, vec, where, whole
@@ -77,8 +77,7 @@ cdef inline void find_largest(const double *values, Py_ssize_t n, double *out) n
     if W == 1:
         for j in range(n // VW):
             top = vmax((<const vec *>values)[j], top)
-        for k in range(VW):
-            out[0] = max(out[0], (<double *>&top)[k])
+        out[0] = top_of(top)
     for i in range(done, n):
         for k in range(W):
             out[k] = values[i * W + k] if out[k] < values[i * W + k] else out[k]

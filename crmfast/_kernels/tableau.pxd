@@ -47,13 +47,13 @@ cdef inline double highest(const vec *values, Py_ssize_t count, vec best, Py_ssi
     """The largest part of `best`, and the first place in so many vecs that has it, or -1."""
     cdef unsigned found = 0
     cdef Py_ssize_t head = 0
-    best = top_of(best)
+    cdef double most = top_of(best)
     while head < count and not found:  # a block at a time, since a branch for each vec would be hard to foresee
         for j in range(head, min(head + BLOCK // VW, count)):
-            found |= equal_parts(values[j], best) << (j - head) * VW
+            found |= equal_parts(values[j], splat(most)) << (j - head) * VW
         head += BLOCK // VW
     place[0] = head * VW - BLOCK + lowest_bit(found) if found else -1
-    return (<double *>&best)[0]
+    return most
 
 
 cdef inline void gather(const Tableau *t, const double *factors, Py_ssize_t step, double sign,

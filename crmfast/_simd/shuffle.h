@@ -98,14 +98,15 @@ CRM_INLINE crm_vec crm_max(crm_vec a, crm_vec b) {
 #endif
 }
 
-/* The largest part, which must not be NaN, in every part. */
-CRM_INLINE crm_vec crm_top(crm_vec v) {
+/* The largest part. None may be NaN. */
+CRM_INLINE double crm_top(crm_vec v) {
 #define CRM_ACROSS_1(k) ((k) ^ 1)
 #define CRM_ACROSS_2(k) (((k) ^ 2) % CRM_VW)
 #define CRM_ACROSS_4(k) (((k) ^ 4) % CRM_VW)
     if (CRM_VW > 4) v = crm_max(v, CRM_PICK(v, v, 0, CRM_ACROSS_4));
     if (CRM_VW > 2) v = crm_max(v, CRM_PICK(v, v, 0, CRM_ACROSS_2));
-    return crm_max(v, CRM_PICK(v, v, 0, CRM_ACROSS_1));
+    v = crm_max(v, CRM_PICK(v, v, 0, CRM_ACROSS_1));
+    return CRM_PART(v, 0);
 }
 
 /* Bit k is set if the parts k are equal. */

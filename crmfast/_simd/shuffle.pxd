@@ -15,7 +15,7 @@ cdef extern from "_simd/shuffle.h" nogil:
     void transpose "crm_transpose"(const vec *source, vec *target, int stride)
     vec fetch "crm_fetch"(const double *values, const Py_ssize_t *places)
     vec vmax "crm_max"(vec a, vec b)
-    vec top_of "crm_top"(vec values)
+    double top_of "crm_top"(vec values)
     unsigned equal_parts "crm_equal_parts"(vec a, vec b)
     Counts no_counts "crm_no_counts"()
     Counts count_less "crm_count_less"(Counts counts, vec a, vec b)

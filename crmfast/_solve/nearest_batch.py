@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
 
-def _is_final(codes: Array) -> Array:
+def _needs_no_rerun(codes: Array) -> Array:
     """The endings of a compiled loop to which `nearest` would add nothing."""
     return np.asarray((codes == CODES["converged"]) | (codes == CODES["max_iter"]))
 
@@ -98,7 +98,7 @@ class NearestJob(Job):
         codes, is_done = batch._codes, None
 
         def find_done() -> Array:
-            return _is_final(codes) if is_done is None else is_done
+            return _needs_no_rerun(codes) if is_done is None else is_done
 
         def look_up() -> None:
             if report is not None:

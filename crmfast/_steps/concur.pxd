@@ -17,7 +17,7 @@ from crmfast._kernels.tuples cimport (
     LANES, Group, block_doubles, blocks_in, cost_of, fetch_block, live_in, places_of, project_block, put_block,
     tuples_of
 )
-from crmfast._simd.shuffle cimport add_pair, fetch_pairs, vmax, zip_parts
+from crmfast._simd.shuffle cimport add_pair, fetch_pairs, top_of, vmax, zip_parts
 from crmfast._simd.signals cimport heed_signals
 from crmfast._simd.vector cimport (
     VW, Space, W, block_size, clear_padding, copy, first, last, norm, padded, prefetch, scale_for, splat, sums, vec,
@@ -158,8 +158,7 @@ cdef inline int divide(Run *run, double *longest) except -1 nogil:
                         top = vmax((<vec *>&lengths[0])[c], top)
                 go_on(&at, group)
                 heed_signals(&run.space, cost_of(shape, group), &spent)
-    for k in range(VW):
-        longest[0] = max(longest[0], (<double *>&top)[k])
+    longest[0] = max(longest[0], top_of(top))
     return 0
 
 
@@ -253,8 +252,7 @@ cdef inline void compare(Run *run) noexcept nogil:
                 go_on(&at, group)
     for k in range(LANES):
         total += totals[k]
-    for k in range(VW):
-        worst = max(worst, (<double *>&top)[k])
+    worst = max(worst, top_of(top))
     run.uu[0], run.gap[0] = total, sqrt(worst) / run.scale[0] + 0.0 * total
 
 

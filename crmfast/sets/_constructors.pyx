@@ -178,6 +178,7 @@ def safe_norms(rows):
 
 
 cdef double square_by_halves(const double *x, Py_ssize_t n) noexcept nogil:
+    """The recursion, kept apart so that `pairwise_square` can be inlined."""
     cdef Py_ssize_t half = n // 16 * 8
     return pairwise_square(x, half) + pairwise_square(x + half, n - half)
 
